@@ -1,0 +1,1 @@
+"""Reading tables, storing models and publishing output."""
