@@ -2,14 +2,136 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from pyspark.sql import SparkSession
 
+from jlspark.core.errors import InputError, whole_number
+from jlspark.io.readers.delimited import read_delimited
+from jlspark.io.readers.failures import explained
+from jlspark.io.readers.files import (
+    Source,
+    find_source,
+    no_files,
+    not_found,
+    some_files,
+    unread_folders,
+)
+from jlspark.io.readers.formats import ALIASES, FILE_FORMATS, detect_format
+from jlspark.io.readers.json_lines import read_json
+from jlspark.io.readers.libsvm import read_libsvm
+from jlspark.io.readers.lines import TextFiles
+from jlspark.io.readers.native import is_table, read_native, read_table
+from jlspark.io.readers.npy import read_npy
 from jlspark.io.readers.options import Fitted, Input, ReadOptions
+
+_DELIMITED = ("csv", "tsv")
+_TEXT = (*_DELIMITED, "json", "libsvm")
+_FORMATS_OF_FLAG = {
+    "encoding": _TEXT,
+    "delimiter": _DELIMITED,
+    "decimal": _DELIMITED,
+    "header": _DELIMITED,
+    "skip_rows": _DELIMITED,
+    "index_base": ("libsvm",),
+    "input_dim": ("libsvm",),
+}
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
 def read_input(
     spark: SparkSession, source: str, options: ReadOptions, *, fitted: Fitted | None = None
 ) -> Input:
-    """Open `source` and find its features."""
-    frame = spark.read.options(**options.options).parquet(source)
-    return Input(frame, options.input_col or "features", "parquet", paths=(source,))
+    """Open a file, folder, glob or table, and find its features.
+
+    Pass `fitted` when a stored model will meet the rows, so that they are read as its own were.
+    """
+    _check(options)
+    format = options.format.lower() if options.format else None
+    format = ALIASES.get(format, format) if format else None
+    with explained(source, options.options):
+        if format == "table":
+            return read_table(spark, source, options, fitted)
+        if format is not None and format not in FILE_FORMATS:
+            return _read_other(spark, options.format or format, source, options, fitted)
+        found = find_source(spark, source)
+        if found is None:
+            if format is None and is_table(spark, source):
+                return read_table(spark, source, options, fitted)
+            raise not_found(spark, source)
+        format = format or detect_format(spark, found, _with_spark_options(options))
+        result = _read_files(spark, format, found, options, fitted)
+        notes = _idle_flags(options, format)
+        if format in FILE_FORMATS:
+            notes += unread_folders(found, options.options)
+        return replace(result, notes=(*notes, *result.notes), paths=(str(found.root),))
+
+
+def _read_files(
+    spark: SparkSession, format: str, source: Source, options: ReadOptions, fitted: Fitted | None
+) -> Input:
+    if format == "npy":
+        return read_npy(spark, source, options)
+    if format not in _TEXT:
+        if options.format and not source.is_glob and not some_files(source.root):
+            raise no_files(source)
+        return read_native(spark, format, source, options, fitted)
+    text = TextFiles.open(spark, source, _with_spark_options(options))
+    if format == "json":
+        return read_json(text, fitted)
+    if format == "libsvm":
+        return read_libsvm(text, fitted)
+    return read_delimited(text, format, fitted)
+
+
+def _read_other(
+    spark: SparkSession, format: str, source: str, options: ReadOptions, fitted: Fitted | None
+) -> Input:
+    """A connector's input can be a path, or a name that only the connector understands."""
+    try:
+        found = None if source == "-" else find_source(spark, source)
+    except InputError:
+        found = None
+    result = read_native(spark, format, found or source, options, fitted)
+    paths = [value for key, value in options.options.items() if key.lower() == "path"]
+    return replace(result, paths=(str(found.root),) if found else tuple(paths))
+
+
+def _check(options: ReadOptions) -> None:
+    if options.input_col is not None and options.input_cols:
+        raise InputError("Give --input-col or --input-cols, not both.")
+    if options.decimal not in (None, ".", ","):
+        raise InputError(f"--decimal must be . or , and not {options.decimal!r}.")
+    if options.delimiter is not None and (not options.delimiter or "\n" in options.delimiter):
+        raise InputError("--delimiter must be a character such as ';', or 'tab' or 'space'.")
+    if options.skip_rows is not None:
+        whole_number("--skip-rows", options.skip_rows, least=0, most=10_000)
+    if options.index_base is not None:
+        whole_number("--index-base", options.index_base, least=0, most=1)
+    if options.input_dim is not None:
+        whole_number("--input-dim", options.input_dim, most=2**31 - 1)
+
+
+def _with_spark_options(options: ReadOptions) -> ReadOptions:
+    """Take Spark's spellings of the text flags, such as --option sep=;, as those flags."""
+    rest = {key.lower(): value for key, value in options.options.items()}
+    encoding = rest.pop("encoding", None) or rest.pop("charset", None)
+    delimiter = options.delimiter or rest.get("sep") or rest.get("delimiter")
+    header = rest["header"].lower() == "true" if "header" in rest else None
+    width = rest.get("numfeatures", "")
+    return replace(
+        options,
+        options=rest,
+        encoding=options.encoding or encoding,
+        delimiter=_DELIMITER_NAMES.get(delimiter or "", delimiter),
+        header=header if options.header is None else options.header,
+        input_dim=options.input_dim or (int(width) if width.isdecimal() else None),
+    )
+
+
+def _idle_flags(options: ReadOptions, format: str) -> list[str]:
+    return [
+        f"--{name.replace('_', '-')} has no effect on {format} input."
+        for name, formats in _FORMATS_OF_FLAG.items()
+        if getattr(options, name) is not None and format not in formats
+    ]

@@ -1,0 +1,138 @@
+"""JSON Lines, and files that hold one array of objects."""
+
+from __future__ import annotations
+
+import json
+import re
+from contextlib import suppress
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from jlspark.core.errors import InputError, byte_size
+from jlspark.io.readers import decimals
+from jlspark.io.readers.cells import count_forms, kind_of_cells
+from jlspark.io.readers.columns import Kind, choose_features, kind_of, quoted, refuse_repeats
+from jlspark.io.readers.files import literal
+from jlspark.io.readers.heads import unknown_encoding
+from jlspark.io.readers.lines import BLANK, TextFiles
+from jlspark.io.readers.options import UNREADABLE, Fitted, Input
+
+# Spark infers a schema from UTF-8 only. Other text is gathered on the driver for that.
+_GATHERED_BYTES = 16 << 20
+
+
+def read_json(text: TextFiles, fitted: Fitted | None) -> Input:
+    """Read JSON objects as rows, under a schema inferred from all of them."""
+    start = next((head.text.lstrip() for head in text.heads if head.text.strip()), "")
+    is_array = bool(re.match(r"\[\s*\{", start))
+    if re.match(r"\{[ \t]*[\r\n]+\s*\"|\[\s*\[", start):
+        raise InputError(
+            f"{text.source.text} is one JSON document, not JSON Lines. Write one object on each "
+            "line, or one array of objects."
+        )
+    lines = text.lines(whole=is_array).where(~F.col("line").rlike(BLANK))
+    if text.options.encoding is None and lines.where("garbled").head(1):
+        raise unknown_encoding(f"A line of {text.source.text}", text.heads[0].encoding)
+    if re.match(r"\[\s*[-0-9]", start):  # A bare vector on each line.
+        garbled = F.when(F.col("garbled"), F.col("line"))
+        frame = lines.select("line", *text.partition_slots, garbled)
+        frame = frame.toDF("features", *text.partition_names, UNREADABLE)
+    else:
+        frame = _parsed(text, lines, _schema(text, lines, is_array), is_array)
+
+    fields = frame.schema.fields[:-1]
+    kinds = {field.name: kind_of(field.dataType) for field in fields}
+    # One stray string makes Spark infer strings for a whole column, or for all its elements.
+    loose = [field.name for field in fields if field.dataType == T.ArrayType(T.StringType())]
+    kinds |= dict.fromkeys(loose, Kind.TEXT)
+    strings = [field.name for field in fields if field.dataType == T.StringType()]
+    if strings and text.options.input_col is None and "features" not in kinds:
+        cells = f"array({', '.join(map(quoted, strings))}) AS cells"
+        rows = frame.selectExpr(cells, "CAST(NULL AS string) AS status")
+        tallies, _ = count_forms(rows, len(strings))
+        kinds |= zip(strings, map(kind_of_cells, tallies), strict=True)
+    kinds |= dict.fromkeys(text.partition_names, Kind.PARTITION)
+    features, notes = choose_features(kinds, text.options, fitted)
+
+    suspect = None
+    if features in loose:
+        suspect = F.col(quoted(str(features)))
+    elif not isinstance(features, str) and (written := sorted({*features} & {*strings})):
+        suspect = F.expr(f"array({', '.join(map(quoted, written))})")
+    if suspect is not None:
+        misread = F.exists(suspect, lambda cell: decimals.misleads(cell, "."))
+        row = F.to_json(F.expr(f"struct({', '.join(map(quoted, kinds))})"))
+        frame = frame.withColumn(UNREADABLE, F.coalesce(UNREADABLE, F.when(misread, row)))
+    if isinstance(features, str) and features in loose:
+        numbers = F.expr(f"transform({quoted(features)}, cell -> try_cast(cell AS double))")
+        frame = frame.withColumn(features, numbers)
+    return Input(frame, features, "json", notes=(*text.notes, *notes))
+
+
+def _schema(text: TextFiles, lines: DataFrame, is_array: bool) -> T.StructType:
+    """The fields of all rows, in the order of the first file."""
+    if all(head.encoding == "utf-8" for head in text.heads):
+        reader = text.spark.read.options(**text.options.options).options(
+            multiLine=is_array,
+            mode="FAILFAST" if is_array else "PERMISSIVE",
+            columnNameOfCorruptRecord=UNREADABLE,
+            recursiveFileLookup=True,  # This turns off the discovery of partition columns.
+        )
+        fields = reader.json([literal(head.file) for head in text.heads]).schema.fields
+    else:
+        fields = _gathered_fields(text, lines)
+    taken = {name.lower() for name in (UNREADABLE, *text.partition_names)}
+    fields = [field for field in fields if field.name.lower() not in taken]
+    if not fields:
+        raise InputError(
+            f"{text.source.text} has no JSON objects. Write one on each line, or give --format."
+        )
+    refuse_repeats((field.name for field in fields), text.source.text)
+    # Spark sorts fields by name, which would put x10 before x2.
+    order: dict[str, int] = {}
+    for key in re.finditer(r'("(?:[^"\\\n]|\\.)*")(\s*:)?', text.heads[0].text):
+        with suppress(ValueError):
+            if key[2]:
+                order.setdefault(json.loads(key[1]), len(order))
+    return T.StructType(sorted(fields, key=lambda field: order.get(field.name, len(order))))
+
+
+def _gathered_fields(text: TextFiles, lines: DataFrame) -> list[T.StructField]:
+    size = lines.agg(F.sum(F.octet_length("line"))).collect()[0][0] or 0
+    if size > _GATHERED_BYTES:
+        raise InputError(
+            f"JSON of more than {byte_size(_GATHERED_BYTES)} must be UTF-8. "
+            f"Convert {text.source.text}, for example with iconv."
+        )
+    objects = []
+    for (line,) in lines.select("line").collect():
+        with suppress(ValueError):
+            value = json.loads(line)
+            values = value if isinstance(value, list) else [value]
+            objects += [value for value in values if isinstance(value, dict)]
+    one_row = text.spark.range(1)
+    described = one_row.select(F.schema_of_json(F.lit(json.dumps(objects)))).collect()[0][0]
+    array = one_row.select(F.from_json(F.lit("[]"), described)).schema[0].dataType
+    assert isinstance(array, T.ArrayType)
+    return array.elementType.fields if isinstance(array.elementType, T.StructType) else []
+
+
+def _parsed(text: TextFiles, lines: DataFrame, schema: T.StructType, is_array: bool) -> DataFrame:
+    # Spark reads the first value on a line and drops what follows. Inside brackets, it cannot.
+    before, after = ('{"rows":', "}") if is_array else ('{"rows":[', "]}")
+    wrapper = T.StructType().add("rows", T.ArrayType(schema)).add(UNREADABLE, T.StringType())
+    settings = {key.lower(): value for key, value in text.options.options.items()}
+    settings |= {"mode": "PERMISSIVE", "columnnameofcorruptrecord": UNREADABLE}
+    wrapped = F.concat(F.lit(before), "line", F.lit(after))
+    # A generator keeps the optimiser from parsing the line again for each field.
+    parsed = lines.withColumn("parsed", F.explode(F.array(F.from_json(wrapped, wrapper, settings))))
+    rows = F.col("parsed.rows")
+    sound = F.col(f"parsed.{UNREADABLE}").isNull() & ~F.col("garbled")
+    if not is_array:
+        sound &= F.size(rows) == 1
+    exploded = parsed.withColumn("row", F.explode_outer(F.when(sound, rows)))
+    unreadable = F.when(F.col("row").isNull(), F.col("line"))
+    frame = exploded.select("row.*", *(exploded[slot] for slot in text.partition_slots), unreadable)
+    return frame.toDF(*schema.names, *text.partition_names, UNREADABLE)

@@ -1,0 +1,117 @@
+"""libsvm text: `label [qid:N] index:value ... [# comment]`, with one index base for the job."""
+
+from __future__ import annotations
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from jlspark.core.errors import InputError
+from jlspark.io.readers.columns import refuse_repeats
+from jlspark.io.readers.heads import unknown_encoding
+from jlspark.io.readers.lines import BLANK, TextFiles
+from jlspark.io.readers.options import UNREADABLE, Fitted, Input
+
+_NUMBER = r"[-+]?(?:(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?|(?i:nan|inf(?:inity)?))"
+_LABEL = rf"{_NUMBER}(?:,{_NUMBER})*+(?!\S)"
+_LINE = rf"^\s*+(?:{_LABEL})?(?:\s*+qid:\d{{1,18}}(?!\S))?(?:\s*+\d{{1,18}}:{_NUMBER}(?!\S))*+\s*+$"
+_WIDEST = 2**31 - 1
+
+
+def read_libsvm(text: TextFiles, fitted: Fitted | None) -> Input:
+    """Read `label` and a sparse `features` column, after one pass that finds the index range."""
+    options, source = text.options, text.source.text
+    if options.input_cols or (options.input_col or "features").lower() != "features":
+        raise InputError("libsvm has one feature column. Leave out --input-col and --input-cols.")
+    base, width = options.index_base, options.input_dim
+    if fitted is not None:
+        base = _agreed("--index-base", base, fitted.index_base)
+        width = _agreed("--input-dim", width, fitted.width)
+
+    rows = _parsed(text)
+    index = F.col("pairs.index")
+    lowest, highest, garbled, many_labels, has_qid, has_comment = rows.agg(
+        F.min(F.array_min(index)),
+        F.max(F.array_max(index)),
+        F.max("garbled"),
+        F.max(F.col("label").contains(",")),
+        F.count("qid"),
+        F.count("comment"),
+    ).collect()[0]
+    if garbled and options.encoding is None:
+        raise unknown_encoding(f"A line of {source}", text.heads[0].encoding)
+
+    notes = text.notes
+    if base is None:
+        declared = any("# Column indices are zero-based" in head.text for head in text.heads)
+        base = 0 if lowest == 0 or declared else 1
+        notes.append(f"libsvm indices are taken to start at {base}. Change with --index-base.")
+    elif lowest is not None and lowest < base:
+        remedy = "Give --index-base 0."
+        if fitted is not None and fitted.index_base is not None:
+            remedy = "That is the model's base: fit again with --index-base 0."
+        raise InputError(f"{source} holds index 0, but indices start at 1. {remedy}")
+    if width is None:
+        if highest is None:
+            raise InputError(f"{source} has no readable index:value pairs. Check --format.")
+        width = highest - base + 1
+        notes.append(f"The highest index gives {width:,} features. Allow more with --input-dim.")
+    elif highest is not None and highest - base >= width:
+        limit, remedy = (
+            ("the model has", "Fit again with") if fitted else ("--input-dim is", "Give")
+        )
+        raise InputError(
+            f"{source} holds index {highest}, but {limit} {width} features, which end at index "
+            f"{width + base - 1}. {remedy} --input-dim {highest - base + 1} or more."
+        )
+    if width > _WIDEST:
+        raise InputError(f"{width:,} features are over the limit of {_WIDEST:,}. Renumber them.")
+
+    vector = F.struct(
+        F.lit(0).cast("tinyint").alias("type"),
+        F.lit(width).cast("int").alias("size"),
+        F.transform(index, lambda at: (at - base).cast("int")).alias("indices"),
+        F.col("pairs.value").alias("values"),
+    )
+    sound = F.col("pairs").isNotNull()
+    columns = {"label": F.col("label") if many_labels else F.expr("try_cast(label AS double)")}
+    columns |= {"qid": F.col("qid")} if has_qid else {}
+    columns |= {"features": F.when(sound, vector)}
+    columns |= {"comment": F.col("comment")} if has_comment else {}
+    names = [*columns, *text.partition_names, UNREADABLE]
+    refuse_repeats(names, source)
+    frame = rows.select(*columns.values(), *text.partition_slots, F.when(~sound, F.col("line")))
+    return Input(frame.toDF(*names), "features", "libsvm", index_base=base, notes=tuple(notes))
+
+
+def _agreed(flag: str, given: int | None, stored: int | None) -> int | None:
+    if given is not None and stored is not None and given != stored:
+        raise InputError(
+            f"{flag} is {given}, but the model was fitted with {stored}. Leave the flag out."
+        )
+    return given if stored is None else stored
+
+
+def _parsed(text: TextFiles) -> DataFrame:
+    """The parts of each line. `pairs` is sorted by index, and null for an unreadable line."""
+    line, body = F.col("line"), F.col("body")
+    rows = text.lines().withColumn("body", F.substring_index(line, "#", 1))
+    rows = rows.where(~body.rlike(BLANK))
+    valid = body.rlike(_LINE) & ~F.col("garbled")
+    indices = F.regexp_extract_all(body, F.lit(r"(\d++):"), 1).cast("array<bigint>")
+    values = F.regexp_extract_all(body, F.lit(r"\d:(\S++)"), 1).cast("array<double>")
+    zipped = F.arrays_zip(indices, values).cast("array<struct<index:bigint,value:double>>")
+    # A generator keeps the optimiser from parsing the line again for each use of its pairs.
+    rows = rows.withColumn("pairs", F.explode(F.array(F.when(valid, F.sort_array(zipped)))))
+    distinct = F.size(F.array_distinct("pairs.index")) == F.size("pairs")
+
+    def part(pattern: str, whole: str) -> Column:
+        found = F.regexp_extract(whole, pattern, 1)
+        return F.when(F.col("pairs").isNotNull() & (found != ""), found)
+
+    return rows.withColumn("pairs", F.when(distinct, F.col("pairs"))).withColumns(
+        {
+            "label": part(rf"^\s*({_LABEL})", "body"),
+            "qid": part(r"qid:(\d+)", "body").cast("bigint"),
+            "comment": part(r"#\s*(.*)", "line"),
+        }
+    )

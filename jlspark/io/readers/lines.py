@@ -1,0 +1,106 @@
+"""Text files as a DataFrame of decoded lines, whatever their encoding."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql.types import StringType, StructField, StructType
+
+from jlspark.core.errors import InputError
+from jlspark.io.readers.files import Source, list_files, literal
+from jlspark.io.readers.heads import Head, read_head
+from jlspark.io.readers.options import ReadOptions
+
+BLANK = r"^[\s\u00a0\x1a]*$"
+
+
+@dataclass(frozen=True)
+class TextFiles:
+    """The files of one text input."""
+
+    spark: SparkSession
+    source: Source
+    options: ReadOptions
+    heads: Sequence[Head]
+    #: Columns that come from key=value folders.
+    partitions: Sequence[StructField]
+
+    @classmethod
+    def open(cls, spark: SparkSession, source: Source, options: ReadOptions) -> TextFiles:
+        files = list_files(spark, source, options.options)
+        heads = [read_head(spark, file, options) for file in files]
+        schema = spark.read.options(**options.options).text(source.pattern).schema
+        if schema.names[0] != "value" or schema[0].dataType != StringType():
+            raise InputError(f"Spark cannot read text from folders named value=…: {source.text}.")
+        return cls(spark, source, options, heads, schema.fields[1:])
+
+    @property
+    def partition_names(self) -> list[str]:
+        return [field.name for field in self.partitions]
+
+    @property
+    def partition_slots(self) -> list[str]:
+        """What `lines` calls the partition columns, so that no user's name clashes with ours."""
+        return [f"partition{number}" for number in range(len(self.partitions))]
+
+    @property
+    def notes(self) -> list[str]:
+        others = sorted({head.encoding for head in self.heads} - {"utf-8"})
+        return [f"Read the text as {' and '.join(others)}."] if others else []
+
+    def lines(self, heads: Sequence[Head] | None = None, *, whole: bool = False) -> DataFrame:
+        """Columns `line`, `garbled` (it did not decode) and the partition slots.
+
+        With `whole`, each file is one line.
+        """
+        groups = defaultdict(list)
+        for head in self.heads if heads is None else heads:
+            groups[head.encoding, head.line_end].append(literal(head.file))
+        frames = (self._read(paths, *key, whole) for key, paths in groups.items())
+        return union(frames)
+
+    def _read(self, paths: list[str], encoding: str, line_end: str, whole: bool) -> DataFrame:
+        settings = {key.lower(): value for key, value in self.options.options.items()}
+        if self.partitions:
+            settings.setdefault("basepath", str(self.source.root))
+        if encoding.startswith(("utf-16", "utf-32")):
+            # Spark then splits on the encoded line end, and hands over the bytes as they are.
+            settings.update(encoding=f"{encoding[:6]}{encoding[-2:]}".upper(), linesep=line_end)
+        reader = self.spark.read.schema(
+            StructType([StructField("value", StringType()), *self.partitions])
+        )
+        slots = self.partition_slots
+        frame = reader.options(**settings).text(paths, wholetext=whole).toDF("line", *slots)
+        line = F.col("line")
+        if encoding == "utf-8":
+            # A regular expression sees bad bytes as U+FFFD, while `contains` compares the bytes.
+            garbled = line.rlike("\ufffd") & ~line.contains("\ufffd")
+        else:
+            frame = _decoded(frame, encoding)
+            garbled = line.contains("\ufffd")
+        marked = line.startswith("\ufeff") | line.endswith("\r") | line.endswith("\x1a")
+        clean = F.when(marked | garbled, F.regexp_replace(line, r"\A\ufeff|[\r\x1a]+\z|\z", ""))
+        return frame.select(clean.otherwise(line).alias("line"), garbled.alias("garbled"), *slots)
+
+
+def union(frames: Iterable[DataFrame]) -> DataFrame:
+    """The rows of all `frames`, which have the same columns in the same order."""
+    return reduce(lambda first, second: first.union(second), frames)
+
+
+def _decoded(frame: DataFrame, encoding: str) -> DataFrame:
+    """Decode in Python, since Spark 4 knows only a handful of encodings."""
+
+    def decode(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for batch in batches:
+            text = [raw.decode(encoding, "replace") for raw in batch.column(0).to_pylist()]
+            columns = [pa.array(text, pa.string()), *batch.columns[1:]]
+            yield pa.RecordBatch.from_arrays(columns, names=batch.schema.names)
+
+    return frame.withColumn("line", F.col("line").cast("binary")).mapInArrow(decode, frame.schema)

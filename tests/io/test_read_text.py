@@ -1,0 +1,164 @@
+import bz2
+import gzip
+
+import pytest
+
+from jlspark.core.errors import InputError
+from jlspark.io.readers import UNREADABLE, Fitted, ReadOptions, delimited, read_input
+
+CLEAN = "id,name,a,b\n007,Zoë,1.5,2\n8,€x,-3.25,4\n"
+ROWS = [("007", "Zoë", 1.5, 2, None), ("8", "€x", -3.25, 4, None)]
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture
+def read(spark, tmp_path):
+    def read(content, name="data.csv", fitted=None, **options):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_input(spark, str(tmp_path / name), ReadOptions(**options), fitted=fitted)
+
+    return read
+
+
+def rows(result):
+    return [tuple(row) for row in result.frame.collect()]
+
+
+def test_a_folder_of_files_saved_in_many_ways_gives_the_clean_rows(spark, mounted):
+    files = {
+        "clean.csv": CLEAN.encode(),
+        "bom [1] 50%.csv": CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
+        "utf16.csv": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+        "packed.csv.gz": gzip.compress(CLEAN.encode()),
+        "packed.csv.bz2": bz2.compress(CLEAN.encode()),
+        "title.csv": ("Sales report,,,\n\n" + CLEAN + ",,,\n\n").encode(),
+        "order.csv": 'B,"A",id,name\n2,"1.5",007,Zoë\n4,-3.25,8,€x,\n'.encode(),
+    }
+    for day, (name, content) in enumerate(files.items()):
+        (mounted / "ways" / f"day={day}").mkdir(parents=True)
+        (mounted / "ways" / f"day={day}" / name).write_bytes(content)
+    result = read_input(spark, "viewfs://test/data/ways", ReadOptions())
+    assert result.features == ("a", "b")
+    assert result.frame.columns == ["id", "name", "a", "b", "day", UNREADABLE]
+    assert sorted(rows(result)) == [(*row[:4], day, None) for row in ROWS for day in range(7)]
+
+
+def test_a_code_page_is_asked_for_and_decimal_commas_are_read(read):
+    with pytest.raises(InputError, match=r"Line 2 .* --encoding"):
+        read(EUROPEAN.encode("cp1252"))
+    assert rows(read(EUROPEAN.encode("cp1252"), encoding="cp1252")) == ROWS
+
+
+def test_bad_bytes_far_into_a_file_are_found(read):
+    with pytest.raises(InputError, match="--encoding"):
+        read(b"name,a\n" + b"x,1\n" * 20_000 + b"\xe9,2\n")
+
+
+def test_an_ambiguous_separator_needs_the_decimal_flag(read):
+    content = "a;b\n1,234;1\n2,500;1.5\n"
+    with pytest.raises(InputError, match="--decimal"):
+        read(content)
+    assert rows(read(content, decimal=",")) == [(1.234, "1", None), (2.5, "1.5", "2,500;1.5")]
+
+
+def test_no_damaged_row_or_stray_cell_vanishes(read):
+    result = read("a,b\n1,2\n3\n4,5,6\noops,7\n3d,8\n9,1\n2,2\n")
+    assert result.features == ("a", "b")
+    assert [row for row in rows(result) if row[0] not in ("1", "9", "2")] == [
+        (None, None, "3"),
+        (None, None, "4,5,6"),
+        ("oops", 7, None),
+        ("3d", 8, "3d,8"),
+    ]
+    assert result.frame.select(UNREADABLE).dropna().count() == 3
+
+
+def test_carried_columns_are_typed_only_where_nothing_is_lost(read):
+    result = read(
+        "n,big,version,w.`x y,features\n"
+        '1,12345678901234567890,1.10,0.5,"[1,2,3]"\n2,1,1.1,2,[4 5 6]\n'
+    )
+    assert result.features == "features"
+    assert result.frame.columns[3] == "w.`x y"
+    assert rows(result) == [
+        (1, "12345678901234567890", "1.10", 0.5, "[1,2,3]", None),
+        (2, "1", "1.1", 2.0, "[4 5 6]", None),
+    ]
+
+
+def test_quoted_line_breaks(read, monkeypatch):
+    content = 'text,a\n"one\n""two"", 3",1\n5" nail,2\n'
+    assert rows(read(content)) == [('one\n"two", 3', 1, None), ('5" nail', 2, None)]
+    monkeypatch.setattr(delimited, "_WHOLE_FILE_BYTES", 10)
+    with pytest.raises(InputError, match="multiLine=true"):
+        read(content)
+
+
+def test_a_row_that_equals_the_header_is_kept(read):
+    content = "0,1,2\n5,5,5\n0,1,2\n"
+    with pytest.raises(InputError, match="--header or --no-header"):
+        read(content)
+    assert rows(read(content, header=True)) == [(5, 5, 5, None), (0, 1, 2, None)]
+
+
+def test_numpy_text_has_no_header(read):
+    result = read("# made by savetxt\n1.0e+00  2.5e+00\n 3.0e+00 -4.0e+00\n", "data.txt")
+    assert result.features == ("_c0", "_c1")
+    assert rows(result) == [(1.0, 2.5, None), (3.0, -4.0, None)]
+
+
+def test_files_with_other_columns_are_refused(spark, tmp_path):
+    (tmp_path / "1.csv").write_text("a,b\n1,2\n")
+    (tmp_path / "2.csv").write_text("a,c\n1,2\n")
+    with pytest.raises(InputError, match="only one has 'b', 'c'"):
+        read_input(spark, str(tmp_path), ReadOptions())
+
+
+def test_a_wide_table(read):
+    names = tuple(f"pixel{at}" for at in range(784))
+    result = read(",".join(["label", *names]) + "\n" + ",".join(map(str, range(7, 792))) + "\n")
+    assert result.features == names
+    assert rows(result) == [(*range(7, 792), None)]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_json_lines(read, encoding):
+    bad = ['{"id": "9", "Features": [1,', '{"id": "1"}{"id": "2"}', "null"]
+    lines = ['{"id": "007", "Features": [1, 2.5]}', "", *bad, '{"Features": [3, "x"]}']
+    result = read("\r\n".join(lines).encode(encoding), "data.jsonl")
+    assert result.features == "Features"
+    assert rows(result) == [
+        ("007", [1.0, 2.5], None),
+        *((None, None, line) for line in bad),
+        (None, [3.0, None], None),
+    ]
+
+
+def test_a_json_array_keeps_its_column_order_and_stray_cells(read):
+    result = read('[\n{"x2": 1, "x10": 2},\n{"x2": "oops", "x10": 4}\n]', "data.json")
+    assert result.features == ("x2", "x10")
+    assert rows(result) == [("1", 2, None), ("oops", 4, None)]
+
+
+def test_libsvm(read):
+    result = read("# title\n1 3:0.5 0:2\n\n-1\n1 2:1 2:3\n1 4:x\n", "data.txt")
+    assert (result.format, result.index_base) == ("libsvm", 0)
+    assert rows(result) == [
+        (1.0, (0, 4, [0, 3], [2.0, 0.5]), None),
+        (-1.0, (0, 4, [], []), None),
+        (None, None, "1 2:1 2:3"),
+        (None, None, "1 4:x"),
+    ]
+
+
+def test_libsvm_follows_the_model(read):
+    model = Fitted(10, None, 1)
+    assert rows(read("2 qid:5 7:1 # doc\n", "a.svm", model)) == [
+        (2.0, 5, (0, 10, [6], [1.0]), "doc", None)
+    ]
+    with pytest.raises(InputError, match="index 11, but the model has 10"):
+        read("1 11:1\n", "a.svm", model)
+    with pytest.raises(InputError, match="holds index 0"):
+        read("1 0:1\n", "a.svm", model)
+    with pytest.raises(InputError, match="--index-base is 0"):
+        read("1 1:1\n", "a.svm", model, index_base=0)
