@@ -1,0 +1,140 @@
+"""The model folder: JSON metadata and Parquet arrays, with a version and checksums.
+
+docs/model-format.md describes it. Every released version must stay readable.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import tempfile
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from jlspark._version import __version__
+from jlspark.core.errors import InputError
+from jlspark.core.low_rank import LowRankModel
+from jlspark.core.matrix import Array
+from jlspark.core.model import Json, Layout, Model
+from jlspark.core.projection_model import ProjectionModel
+from jlspark.io.storage import Place
+
+FORMAT_VERSION = 1
+METADATA = "model.json"
+#: Where an output folder keeps its model. Parquet readers pass over names with an underscore.
+INSIDE_OUTPUT = "_model"
+
+_KINDS: dict[str, type[Model]] = {kind.kind: kind for kind in (LowRankModel, ProjectionModel)}
+M = TypeVar("M", bound=Model)
+
+
+def write_model(model: Model, folder: Place) -> None:
+    """Write into a folder that holds no model yet."""
+    values, arrays = model._to_parts()
+    listed = {}
+    with tempfile.TemporaryDirectory(prefix="jlspark-") as scratch:
+        for name, array in arrays.items():
+            file = Path(scratch, f"{name}.parquet")
+            table = pa.table({"value": np.ravel(array)})
+            pq.write_table(table, file, compression="none", use_dictionary=False)
+            listed[name] = {"shape": list(array.shape), "sha256": _file_checksum(file)}
+            (folder / file.name).upload(file)
+            file.unlink()
+    metadata = {
+        "format": "jlspark",
+        "format_version": FORMAT_VERSION,
+        "written_by": __version__,
+        "kind": model.kind,
+        "layout": asdict(model._layout),
+        "model": values,
+        "arrays": listed,
+    }
+    metadata = json.loads(json.dumps(metadata, allow_nan=False, default=np.generic.item))
+    text = json.dumps({**metadata, "sha256": _checksum(metadata)}, indent=1)
+    (folder / METADATA).write(text.encode() + b"\n")
+
+
+def read_model(place: Place) -> Model:
+    """Read a model folder, or an output folder that holds one."""
+    folders = (place, place / INSIDE_OUTPUT) if place.is_dir() else ()
+    folder = next((f for f in folders if (f / METADATA).exists()), None)
+    if folder is None:
+        state = f"it has no {METADATA}" if place.exists() else "it does not exist"
+        raise InputError(
+            f"{place} is not a jlspark model: {state}. Give the folder that `jlspark fit` wrote, "
+            "or the output of `jlspark reduce` or `jlspark project`."
+        )
+    try:
+        metadata = _read_metadata(folder / METADATA)
+        arrays = {
+            name: _read_array(folder / f"{name}.parquet", entry)
+            for name, entry in metadata["arrays"].items()
+        }
+        model = _KINDS[metadata["kind"]]._from_parts(metadata["model"], arrays)
+    except InputError as error:
+        raise InputError(f"Cannot open the model {folder}: {error}") from None
+    columns, base = metadata["layout"]["columns"], metadata["layout"]["index_base"]
+    return replace(model, _layout=Layout(columns and tuple(columns), base))
+
+
+def read_model_of(kind: type[M], place: Place) -> M:
+    model = read_model(place)
+    if not isinstance(model, kind):
+        wanted, found = (name.replace("_", "-") for name in (kind.kind, model.kind))
+        raise InputError(f"{place} holds a {found} model. This needs a {wanted} model.")
+    return model
+
+
+def _damaged(what: str) -> InputError:
+    return InputError(f"it is damaged: {what}. Restore it from a copy, or fit it again.")
+
+
+def _read_metadata(file: Place) -> Json:
+    try:
+        with file.as_local_file() as path:
+            metadata = json.loads(path.read_bytes())
+    except ValueError:
+        raise _damaged(f"{METADATA} is truncated or is not JSON") from None
+    if not isinstance(metadata, dict) or metadata.get("format") != "jlspark":
+        raise _damaged(f"{METADATA} was not written by jlspark")
+    version = metadata.get("format_version")
+    newer = f"Upgrade jlspark to {metadata.get('written_by')} or later."
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"its format version {version} is newer than version {FORMAT_VERSION}, the newest "
+            f"that jlspark {__version__} reads. {newer}"
+        )
+    if metadata.pop("sha256", None) != _checksum(metadata):
+        raise _damaged(f"{METADATA} does not match its checksum")
+    if metadata["kind"] not in _KINDS:
+        raise InputError(f"its kind, {metadata['kind']!r}, is newer than this jlspark. {newer}")
+    return metadata
+
+
+def _read_array(file: Place, entry: Json) -> Array:
+    if not file.exists():
+        raise _damaged(f"{file.name} is missing")
+    with file.as_local_file() as path:
+        if _file_checksum(path) != entry["sha256"]:
+            raise _damaged(f"{file.name} is truncated or changed, and fails its checksum")
+        with pq.ParquetFile(path) as parquet:
+            values = parquet.read(use_threads=False).column("value").to_numpy()
+    return np.asarray(values).reshape(entry["shape"])
+
+
+def _checksum(metadata: Any) -> str:
+    """Of the values rather than the bytes, so line endings and indentation are free to change."""
+    return hashlib.sha256(json.dumps(metadata, sort_keys=True).encode()).hexdigest()
+
+
+def _file_checksum(path: Path) -> str:
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        while chunk := file.read(2**20):
+            digest.update(chunk)
+    return digest.hexdigest()

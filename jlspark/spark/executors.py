@@ -1,0 +1,100 @@
+"""Making sure that executors can run jlspark, and hearing what they say when they cannot."""
+
+from __future__ import annotations
+
+import atexit
+import re
+import shutil
+import sys
+import tempfile
+import weakref
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from pyspark.sql import SparkSession
+
+from jlspark._version import __version__
+from jlspark.core.errors import InputError
+from jlspark.spark.session import is_connect
+
+_ready: weakref.WeakSet[SparkSession] = weakref.WeakSet()
+_OURS = re.compile(r"jlspark\.core\.errors\.InputError: (.+)")
+_WRONG_PYTHON = re.compile(
+    r"No module named '(?:numpy|scipy|pyarrow|pandas|pyspark)[^']*'"
+    r"|(?:PyArrow|Pandas) >= [\d.]+ must be installed"
+    r"|Python in worker has different version[^\n]*?driver:? [\d.]*\d"
+    r'|Cannot run program "[^"]*python[^"]*"'
+)
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """Turn a failure that the user can mend, buried in Spark's traces, into an `InputError`."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        text = str(error)
+        if found := _OURS.search(text):
+            raise InputError(found[1]) from None
+        if found := _WRONG_PYTHON.search(text):
+            raise InputError(
+                f"Spark's workers run a Python that cannot run jlspark ({found[0]}). Before the "
+                "session starts, set PYSPARK_PYTHON to a Python of the driver's version that has "
+                f"numpy, scipy, pyarrow and pandas; on one machine, that is {sys.executable}."
+            ) from None
+        raise
+
+
+def prepare(spark: SparkSession) -> None:
+    """Once a session: check the workers' Python, and send them jlspark if they lack this one."""
+    if spark in _ready:
+        return
+
+    def report(batches: Iterator[Any]) -> Iterator[Any]:
+        # This is pickled by value, and must not mention jlspark other than by import.
+        import pyarrow
+        import scipy.sparse  # noqa: F401
+
+        try:
+            from jlspark._version import __version__ as version
+        except ImportError:
+            version = ""
+        for _ in batches:
+            yield pyarrow.RecordBatch.from_pydict({"version": [version]})
+
+    with plain_errors():
+        rows = spark.range(2, numPartitions=2).mapInArrow(report, "version string").collect()
+    versions = {row.version for row in rows}
+    if others := versions - {"", __version__}:
+        raise InputError(
+            f"The executors have jlspark {min(others)}, but the driver has {__version__}. "
+            "Install the same version on both, or ship the driver's with --py-files."
+        )
+    if "" in versions:
+        archive = str(_zip_package())
+        if is_connect(spark):
+            spark.addArtifacts(archive, pyfile=True)
+        else:
+            spark.sparkContext.addPyFile(archive)
+    _ready.add(spark)
+
+
+def _zip_package() -> Path:
+    folder = tempfile.mkdtemp(prefix="jlspark-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    path = Path(folder, f"jlspark-{__version__}.zip")
+    with zipfile.ZipFile(path, "w") as archive:
+        pending = [("jlspark", resources.files("jlspark"))]
+        while pending:
+            name, entry = pending.pop()
+            if entry.is_dir():
+                pending += [(f"{name}/{child.name}", child) for child in entry.iterdir()]
+            elif name.endswith(".py"):
+                archive.writestr(name, entry.read_bytes())
+    return path

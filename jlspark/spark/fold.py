@@ -1,0 +1,171 @@
+"""The first primitive: fold each partition into a summary, then merge those in a tree.
+
+Summaries travel pickled, as rows (key, part, size, data) of a few kilobytes, since one value
+cannot pass 2 GB and Spark 3.5 bounds a batch by rows alone. They always merge in key order, so a
+rerun gives the same bits.
+"""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from functools import reduce
+from itertools import groupby
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+from pyspark import StorageLevel
+from pyspark.errors import PySparkException
+from pyspark.sql import DataFrame
+from pyspark.sql import types as T
+
+from jlspark.core.errors import InputError
+from jlspark.core.matrix import Matrix, slices
+from jlspark.spark.rows import BATCH_BYTES, Counts, partition_id
+from jlspark.spark.session import size_setting
+from jlspark.spark.table import EmptyInputError, Table
+
+S = TypeVar("S")
+Summarise = Callable[[Iterator[tuple[Matrix, ...]]], S | None]
+"""From one partition's good rows, a matrix for each input, to a summary; None for no rows."""
+
+FAN_IN = 16
+#: So many summaries go straight to the driver, if they are small: that saves a stage.
+FEW = 4
+_PART_BYTES = 2**13
+_DRIVER_BYTES = 2**27
+_MERGE_BYTES = 2**31  # a merging task reads about this much at most
+_NOTE = -1  # the part number of a partition's row of counts, or of its error
+
+_SCHEMA = T.StructType(
+    [T.StructField(name, T.LongType()) for name in ("key", "part", "size")]
+    + [T.StructField("data", T.BinaryType())]
+)
+
+
+def fold(table: Table, summarise: Summarise[S], merge: Callable[[S, S], S]) -> tuple[S, Counts]:
+    """One pass over the table. `merge` may use up its arguments."""
+    decoder = table.decoder
+
+    def leaf(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        counts, payload = Counts(), b""
+        note: Counts | InputError = counts
+        try:
+            good = (piece.matrices for piece in decoder.sort(batches, counts))
+            summary = summarise(matrices for matrices in good if matrices[0].shape[0])
+            if counts.good:
+                payload = pickle.dumps(summary, protocol=5)
+            del summary
+        except InputError as error:  # as a value, it is neither retried nor wrapped in traces
+            note = error
+        yield _batch(partition_id(), [_NOTE], len(payload), pa.array([pickle.dumps(note)]))
+        yield from _pack(partition_id(), payload)
+
+    allowed = size_setting(table.frame.sparkSession, "spark.driver.maxResultSize", "1g")
+    budget = min(_DRIVER_BYTES, allowed // 2 or _DRIVER_BYTES)
+    # Keeping the leaves lets one action both finish a small job and size the tree for a large
+    # one. A DataFrame cannot otherwise tell its count of partitions without being run.
+    leaves = table.map_batches([], leaf, _SCHEMA)
+    with table.running():
+        with suppress(PySparkException):  # serverless platforms have no cache, and read again
+            leaves.persist(StorageLevel.DISK_ONLY)
+        try:
+            small = f"key < {FEW} AND size <= {budget // FEW}"
+            rows = leaves.where(f"part = {_NOTE} OR ({small})").collect()
+            counts, sizes = _read_notes(rows)
+            rows = [row for row in rows if row.part != _NOTE]
+            if {row.key for row in rows} != set(sizes):
+                parts = leaves.where(f"part != {_NOTE}")
+                rows = _tree(parts, sorted(sizes), max(sizes.values()), merge, budget)
+            return reduce(merge, _unpack_in_any_order(rows)), counts
+        finally:
+            with suppress(PySparkException):
+                leaves.unpersist()
+
+
+def _read_notes(rows: list[Any]) -> tuple[Counts, dict[int, int]]:
+    counts, sizes = Counts(), {}
+    for row in sorted((row for row in rows if row.part == _NOTE), key=lambda row: row.key):
+        note = pickle.loads(row.data)
+        if isinstance(note, InputError):
+            raise note
+        counts += note
+        if row.size:
+            sizes[row.key] = row.size
+    if counts.rows == 0:
+        raise EmptyInputError("The input is empty: it has no rows. Check its path and filters.")
+    if not sizes:
+        reasons = ", ".join(f"{count:,} {reason}" for reason, count in counts.bad.items())
+        raise InputError(f"Every row is bad ({reasons}). Check the choice of input columns.")
+    return counts, sizes
+
+
+def _tree(
+    parts: DataFrame, keys: list[int], size: int, merge: Callable[[S, S], S], budget: int
+) -> Any:
+    """Merge on executors, level by level, until the driver can take what is left."""
+    fan_in = max(2, min(FAN_IN, _MERGE_BYTES // size))
+    if len(keys) <= FEW and len(keys) * size <= budget:
+        return parts.collect()
+    while len(keys) > 1:
+        keys = sorted({key // fan_in for key in keys})
+        # An explicit count keeps adaptive execution from folding the level into one task. Twice
+        # the groups makes it rare for hashing to put several in one.
+        tasks = 2 * len(keys) - 1
+        grouped = parts.selectExpr("*", f"key DIV {fan_in} AS parent").repartition(tasks, "parent")
+        ordered = grouped.sortWithinPartitions("key", "part").drop("parent")
+        parts = ordered.mapInArrow(_level(merge, fan_in), _SCHEMA)
+    # A merged summary can outgrow its leaves, up to their sum when their columns differ.
+    if size * FAN_IN <= budget:
+        return parts.collect()
+    # One task's result must fit the driver's limit, so fetch the summary a slice at a time.
+    return parts.repartition(-(-2 * size // budget) + 1, "part").toLocalIterator()
+
+
+def _level(merge: Callable[[S, S], S], fan_in: int) -> Any:
+    def merge_groups(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for parent, group in groupby(_unpack(batches), key=lambda item: item[0] // fan_in):
+            merged = reduce(merge, (pickle.loads(box.pop()) for _, box in group))
+            payload = pickle.dumps(merged, protocol=5)
+            del merged
+            yield from _pack(parent, payload)
+
+    return merge_groups
+
+
+def _batch(key: int, parts: Any, size: int, data: pa.Array) -> pa.RecordBatch:
+    columns = [np.full(len(data), key), parts, np.full(len(data), size)]
+    arrays = [pa.array(column, pa.int64()) for column in columns]
+    return pa.RecordBatch.from_arrays([*arrays, data], _SCHEMA.names)
+
+
+def _pack(key: int, payload: bytes) -> Iterator[pa.RecordBatch]:
+    for span in slices(len(payload), BATCH_BYTES):
+        length = span.stop - span.start
+        offsets = np.append(np.arange(0, length, _PART_BYTES), length).astype(np.int32)
+        buffers = [None, pa.py_buffer(offsets), pa.py_buffer(payload)[span]]
+        data = pa.Array.from_buffers(pa.binary(), len(offsets) - 1, buffers)
+        yield _batch(key, span.start // _PART_BYTES + np.arange(len(data)), len(payload), data)
+
+
+def _unpack(batches: Iterator[pa.RecordBatch]) -> Iterator[tuple[int, list[bytearray]]]:
+    """Payloads from sorted rows, each in a box so that the reader can free it."""
+    box = [bytearray()]
+    for batch in batches:
+        keys, _, sizes, data = batch.columns
+        for key, size, part in zip(keys.to_pylist(), sizes.to_pylist(), data, strict=True):
+            box[0] += part.as_buffer()
+            if len(box[0]) == size:
+                yield key, box
+                box = [bytearray()]
+
+
+def _unpack_in_any_order(rows: Iterable[Any]) -> Iterator[Any]:
+    payloads: dict[int, bytearray] = {}
+    for key, part, size, data in rows:
+        if key not in payloads:
+            payloads[key] = bytearray(size)
+        payloads[key][part * _PART_BYTES : part * _PART_BYTES + len(data)] = data
+    return (pickle.loads(payloads.pop(key)) for key in sorted(payloads))

@@ -1,0 +1,165 @@
+"""Reading Parquet files inside the Python workers, which skips the costly hop through the JVM.
+
+Files are cut and packed into tasks as Spark would do it, and batches come out with Spark's types,
+so a job cannot tell this route from the DataFrame one.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyspark.sql import DataFrame
+from pyspark.sql import types as T
+from pyspark.sql.pandas.types import to_arrow_type
+
+from jlspark.core.errors import InputError
+from jlspark.spark.session import size_setting
+
+# Dates and timestamps are missing because only Spark knows each file's calendar and time zone.
+_PLAIN = (T.NumericType, T.BooleanType, T.BinaryType)
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+
+
+@dataclass(frozen=True)
+class Split:
+    """The row groups of a file whose middles lie in a range of bytes."""
+
+    path: str
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True)
+class ParquetTasks:
+    tasks: list[list[Split]]
+    #: For each folder, the values that its name=value path gives to partition columns.
+    partitions: dict[str, dict[str, Any]]
+
+    def can_read(self, field: T.StructField) -> bool:
+        from_path = all(field.name in values for values in self.partitions.values())
+        return from_path or _is_plain(field.dataType)
+
+    def read(self, task: int, schema: pa.Schema, batch_rows: int) -> Iterator[pa.RecordBatch]:
+        for split in self.tasks[task]:
+            try:
+                yield from self._read_split(split, schema, batch_rows)
+            except (pa.ArrowInvalid, pa.ArrowNotImplementedError, OSError) as error:
+                if getattr(error, "errno", None):  # the disk, not the file: worth a retry
+                    raise
+                raise InputError(
+                    f"Cannot read {split.path}: {str(error).splitlines()[0]}. The file is damaged, "
+                    "or its columns differ in type from the others'. Replace or remove it."
+                ) from None
+
+    def _read_split(self, split: Split, schema: pa.Schema, rows: int) -> Iterator[pa.RecordBatch]:
+        given = self.partitions[os.path.dirname(split.path)]
+        with pq.ParquetFile(
+            split.path, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True
+        ) as file:
+            groups = [
+                i
+                for i in range(file.num_row_groups)
+                if split.start <= _middle(file.metadata.row_group(i)) < split.stop
+            ]
+            names = file.schema_arrow.names
+            stored = {name.lower(): name for name in names} | {name: name for name in names}
+            found = {
+                name: stored.get(name, stored.get(name.lower()))
+                for name in schema.names
+                if name not in given
+            }
+            wanted = [name for name in found.values() if name is not None]
+            for group in groups:  # one at a time, or pyarrow holds on to those it has read
+                for batch in file.iter_batches(rows, [group], wanted, use_threads=False):
+                    columns = [
+                        batch.column(name).cast(field.type)
+                        if (name := found.get(field.name))
+                        else pa.repeat(pa.scalar(given.get(field.name), field.type), len(batch))
+                        for field in schema
+                    ]
+                    yield pa.RecordBatch.from_arrays(columns, schema.names)
+
+
+def plan(frame: DataFrame) -> ParquetTasks | None:
+    """Tasks for a frame straight from `spark.read.parquet`, if workers can open its files.
+
+    That means `file:` paths, which Spark itself needs on every executor. Other stores are reached
+    with credentials that only the JVM holds.
+    """
+    spark, urls = frame.sparkSession, [urlsplit(name) for name in frame.inputFiles()]
+    if not urls or any(url.scheme != "file" for url in urls):
+        return None
+    paths = sorted(unquote(url.path) for url in urls)
+    try:
+        sizes = {path: os.path.getsize(path) for path in paths}
+        stored = {name.lower() for name in pq.read_schema(paths[0]).names}
+        folders = {os.path.dirname(path) for path in paths}
+        partitions = {folder: _partition_values(folder, frame.schema) for folder in folders}
+    except (OSError, pa.ArrowException):
+        return None
+    if any(name.lower() in stored for values in partitions.values() for name in values):
+        return None  # only Spark knows whether the folder's value or the file's wins
+
+    opening = size_setting(spark, "spark.sql.files.openCostInBytes", "4m")
+    largest = size_setting(spark, "spark.sql.files.maxPartitionBytes", "128m")
+    cores = spark.sparkContext.defaultParallelism
+    limit = min(largest, max(opening, sum(size + opening for size in sizes.values()) // cores))
+    splits = [
+        Split(path, start, min(start + limit, size))
+        for path, size in sizes.items()
+        for start in range(0, size, limit)
+    ]
+    tasks: list[list[Split]] = []
+    filled = limit
+    for split in sorted(splits, key=lambda s: s.start - s.stop):
+        if filled + split.stop - split.start > limit:
+            tasks.append([])
+            filled = 0
+        tasks[-1].append(split)
+        filled += split.stop - split.start + opening
+    return ParquetTasks(tasks, partitions) if tasks else None
+
+
+def arrow_type(kind: T.DataType) -> pa.DataType:
+    """The type that Spark would send, but with every part free to be null."""
+    if isinstance(kind, T.UserDefinedType):
+        return arrow_type(kind.sqlType())
+    if isinstance(kind, T.ArrayType):
+        return pa.list_(pa.field("element", arrow_type(kind.elementType)))
+    if isinstance(kind, T.StructType):
+        return pa.struct([(field.name, arrow_type(field.dataType)) for field in kind.fields])
+    return to_arrow_type(kind)
+
+
+def _is_plain(kind: T.DataType) -> bool:
+    if isinstance(kind, T.ArrayType):
+        return _is_plain(kind.elementType)
+    return isinstance(kind, _PLAIN) or kind == T.StringType()
+
+
+def _partition_values(folder: str, schema: T.StructType) -> dict[str, Any]:
+    values = {}
+    for key, text in re.findall(r"/([^/=]+)=([^/]*)", folder):
+        if (name := unquote(key)) in schema.names:
+            kind = schema[name].dataType
+            if not (_is_plain(kind) or isinstance(kind, T.DateType)):
+                raise pa.ArrowNotImplementedError(kind.simpleString())
+            value = None if text == _NULL_PARTITION else unquote(text)
+            values[name] = pa.scalar(value, pa.string()).cast(arrow_type(kind)).as_py()
+    return values
+
+
+def _middle(group: Any) -> int:
+    first = group.column(0)
+    start = first.data_page_offset
+    if first.has_dictionary_page and 0 < first.dictionary_page_offset < start:
+        start = first.dictionary_page_offset
+    size = sum(group.column(i).total_compressed_size for i in range(group.num_columns))
+    return int(start + size // 2)

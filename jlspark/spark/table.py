@@ -1,0 +1,169 @@
+"""A DataFrame seen as vectors: the one way in which jobs read their input."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from statistics import fmean, mode
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from jlspark.core.errors import InputError, one_of
+from jlspark.spark import columns, executors, parquet_tasks, vectors
+from jlspark.spark.columns import Features, Selection
+from jlspark.spark.parquet_tasks import ParquetTasks
+from jlspark.spark.rows import BATCH_BYTES, Decoder
+from jlspark.spark.session import batches_of_at_most, is_connect
+
+BatchMap = Callable[[Iterator[pa.RecordBatch]], Iterator[pa.RecordBatch]]
+_FIRST_ROWS = 16
+
+
+class EmptyInputError(InputError):
+    """There is no row to learn from."""
+
+
+@dataclass(frozen=True)
+class Table:
+    frame: DataFrame
+    selections: tuple[Selection, ...]
+    decoder: Decoder
+    #: The position of a reader's column of lines that it could not parse.
+    unreadable: int | None
+    files: ParquetTasks | None
+
+    @property
+    def width(self) -> int:
+        """Of the first input."""
+        return self.decoder.inputs[0].width
+
+    @property
+    def nonzeros(self) -> float | None:
+        return self.decoder.inputs[0].nonzeros
+
+    @property
+    def batch_rows(self) -> int:
+        values = sum(v.width if v.nonzeros is None else 2 * v.nonzeros for v in self.decoder.inputs)
+        return int(min(10_000, max(1, BATCH_BYTES // (8 * max(1, values)))))
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Wrap an action on this table: batches stay small, and errors come out plain."""
+        with executors.plain_errors(), batches_of_at_most(self.frame.sparkSession, self.batch_rows):
+            yield
+
+    def map_batches(
+        self, carried: Sequence[int], function: BatchMap, schema: T.StructType
+    ) -> DataFrame:
+        """Run `function` on each partition's batches, laid out as the decoder expects."""
+        executors.prepare(self.frame.sparkSession)
+        fields, files = self.frame.schema.fields, self.files
+        inputs = [selection.positions[0] for selection in self.selections]
+        if (
+            files is not None
+            and all(s.sql == f"c{s.positions[0]}" for s in self.selections)
+            and all(files.can_read(fields[at]) for at in carried)
+        ):
+            wanted = [fields[at] for at in (*carried, *inputs)]
+            layout = pa.schema([(f.name, parquet_tasks.arrow_type(f.dataType)) for f in wanted])
+            batch_rows = self.batch_rows
+
+            def read_and_map(numbers: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+                for task in [task for batch in numbers for task in batch.column(0).to_pylist()]:
+                    yield from function(files.read(task, layout, batch_rows))
+
+            tasks = self.frame.sparkSession.range(len(files.tasks), numPartitions=len(files.tasks))
+            return tasks.mapInArrow(read_and_map, schema)  # type: ignore[arg-type, unused-ignore]
+        parts = [f"c{at}" for at in carried] + [selection.sql for selection in self.selections]
+        parts += [] if self.unreadable is None else [f"c{self.unreadable}"]
+        chosen = _by_position(self.frame).selectExpr(*(f"{p} AS a{i}" for i, p in enumerate(parts)))
+        return chosen.mapInArrow(function, schema)  # type: ignore[arg-type, unused-ignore]
+
+
+def open_table(
+    frame: DataFrame,
+    *features: Features,
+    on_bad_rows: str = "error",
+    width: int | None = None,
+    lazy: bool = False,
+    unreadable: str | None = None,
+    plain_parquet: bool = False,
+) -> Table:
+    """Look at the first rows of `frame` to learn each input's width and whether it is sparse.
+
+    `width` is that of the first input, where a model fixes it. With `lazy` too, no row is read.
+    `plain_parquet` says that the frame is exactly its Parquet files, so workers may read those.
+    """
+    if not hasattr(frame, "mapInArrow"):
+        raise InputError(f"Expected a Spark DataFrame, not {type(frame).__name__}.")
+    skip = one_of("bad-row policy", on_bad_rows, ("error", "skip")) == "skip"
+    if frame.isStreaming and not lazy:
+        raise InputError("A fit needs a batch DataFrame. Fit on one, then transform the stream.")
+    schema = frame.schema
+    selections = tuple(columns.select(schema, given) for given in features)
+    inputs = []
+    for selection in selections:
+        if selection.form == "scalars":
+            seen, nonzeros = len(selection.positions), None
+            if width not in (None, seen):
+                raise InputError(
+                    f"The model takes {width:,} values a row, but {seen:,} columns were chosen. "
+                    "Choose the columns that it was fitted on."
+                )
+        else:
+            seen, nonzeros = (0, None) if lazy else _first_rows(frame, selection)
+        if not (width or seen):
+            raise _no_vectors(frame, selection)
+        inputs.append(selection.vectors(width or seen, nonzeros))
+        width = None
+    direct = plain_parquet and not is_connect(frame.sparkSession)
+    return Table(
+        frame,
+        selections,
+        Decoder(tuple(inputs), skip, unreadable is not None),
+        None if unreadable is None else columns.position(schema, unreadable),
+        parquet_tasks.plan(frame) if direct else None,
+    )
+
+
+def _by_position(frame: DataFrame) -> DataFrame:
+    return frame.toDF(*(f"c{i}" for i in range(len(frame.columns))))
+
+
+def _first_rows(frame: DataFrame, selection: Selection) -> tuple[int, float | None]:
+    """The commonest width among the first vectors (0 if none), and their non-zeros if sparse."""
+    column, rows = F.expr(selection.sql), _by_position(frame)
+    if selection.form == "ml":
+        column = F.unwrap_udt(column)
+    rows = rows.select(column.alias("v"))
+    if selection.form == "text":
+        rows = rows.where("v RLIKE '[0-9]'")
+    elif selection.form == "array":
+        rows = rows.selectExpr("size(v) AS width", "CAST(NULL AS INT) AS stored").where("width > 0")
+    else:
+        width = "IF(v.type = 0, v.size, size(v.values)) AS width"
+        rows = rows.selectExpr(width, "IF(v.type = 0, size(v.values), NULL) AS stored")
+        rows = rows.where("width > 0")
+    with executors.plain_errors(), batches_of_at_most(frame.sparkSession, _FIRST_ROWS):
+        first = rows.limit(_FIRST_ROWS).collect()
+    if selection.form == "text":
+        widths = vectors.lengths(pa.array([row.v for row in first], pa.string()))
+        # With none that parse, any width will do: the pass then says what is wrong with them.
+        return mode([int(w) for w in widths if w] or [min(1, len(first))]), None
+    if not first:
+        return 0, None
+    sparse = any(row.stored is not None for row in first)
+    stored = fmean(row.width if row.stored is None else row.stored for row in first)
+    return mode(row.width for row in first), stored if sparse else None
+
+
+def _no_vectors(frame: DataFrame, selection: Selection) -> InputError:
+    if frame.isEmpty():
+        return EmptyInputError("The input is empty: it has no rows. Check its path and filters.")
+    return InputError(
+        f"No row has a vector in {selection.label}: each is null or empty. Name another column."
+    )

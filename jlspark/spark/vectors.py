@@ -1,0 +1,170 @@
+"""Arrow columns to matrices and back, with a reason for each row that is no vector."""
+
+from __future__ import annotations
+
+from enum import IntEnum
+
+import numpy as np
+import pyarrow as pa
+from scipy import sparse
+
+from jlspark.core.matrix import Array, Matrix, as_matrix, unusable_rows
+
+
+class Reason(IntEnum):
+    """Why a row is bad. Its name in lower case is what users see."""
+
+    GOOD = 0
+    NULL = 1
+    NULL_VALUE = 2
+    NOT_FINITE = 3
+    WRONG_LENGTH = 4
+    BAD_INDEX = 5
+    NOT_NUMBERS = 6
+    ELIDED = 7
+    UNREADABLE_LINE = 8
+
+
+_NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf|infinity)"
+# One kind of separator a cell: "1,5 2,5" could be two numbers or four.
+_NUMBERS = "|".join(rf"{_NUMBER}(?:{gap}{_NUMBER})*" for gap in (r"\s*,\s*", r"\s*;\s*", r"\s+"))
+_CELL = "|".join(
+    rf"{left}\s*(?:{_NUMBERS})\s*{right}"
+    for left, right in ((r"\[", r"\]"), (r"\(", r"\)"), (r"\{", r"\}"), ("", ""))
+)
+
+
+def decode(column: pa.Array, width: int) -> tuple[Matrix, Array]:
+    """The good rows of `column` as a matrix, and a `Reason` for every row.
+
+    Good dense rows are a view of the Arrow buffer. A batch with any sparse row becomes CSR.
+    """
+    reasons = np.zeros(len(column), np.int8)
+    _mark(reasons, _nulls(column), Reason.NULL)
+    if pa.types.is_struct(column.type):
+        matrix = _from_ml_vectors(column, width, reasons)
+    else:
+        matrix = _from_lists(_as_lists(column, reasons), width, reasons)
+    unusable = unusable_rows(matrix)
+    if len(unusable):
+        reasons[np.flatnonzero(reasons == 0)[unusable]] = Reason.NOT_FINITE
+        matrix = matrix[np.setdiff1d(np.arange(matrix.shape[0]), unusable)]
+    return matrix, reasons
+
+
+def lengths(column: pa.Array) -> Array:
+    """Each row's own width, or 0 where it has none."""
+    if not pa.types.is_struct(column.type):
+        return _lengths(_as_lists(column, np.zeros(len(column), np.int8)))
+    kind, size, _, values = column.flatten()
+    return np.where(_filled(kind) == 0, _filled(size), _lengths(values))
+
+
+def encode_array(values: Array) -> pa.Array:
+    """A matrix as a list column; a vector, such as one prediction a row, as a plain column."""
+    if values.ndim == 1:
+        return pa.array(values)
+    offsets = np.arange(len(values) + 1, dtype=np.int32) * values.shape[1]
+    flat = pa.array(np.ravel(values))
+    kind = pa.list_(pa.field("element", flat.type, nullable=False))
+    return pa.ListArray.from_arrays(pa.array(offsets), flat, kind)
+
+
+def encode_ml_vector(values: Array) -> pa.Array:
+    """A matrix as the struct behind dense ML vectors."""
+    count, lists = len(values), encode_array(values.astype(np.float64, copy=False))
+    indices = pa.list_(pa.field("element", pa.int32(), nullable=False))
+    fields = [
+        pa.field("type", pa.int8(), nullable=False),
+        pa.field("size", pa.int32()),
+        pa.field("indices", indices),
+        pa.field("values", lists.type),
+    ]
+    kinds = pa.array(np.ones(count, np.int8))
+    parts = [kinds, pa.nulls(count, pa.int32()), pa.nulls(count, indices), lists]
+    return pa.StructArray.from_arrays(parts, fields=fields)
+
+
+def _mark(reasons: Array, where: Array, reason: Reason) -> None:
+    reasons[where & (reasons == 0)] = reason
+
+
+def _nulls(column: pa.Array) -> Array:
+    if column.null_count == 0:
+        return np.zeros(len(column), bool)
+    return np.asarray(column.is_null().to_numpy(zero_copy_only=False))
+
+
+def _filled(column: pa.Array) -> Array:
+    """As NumPy, with 0 for null."""
+    filled = column.fill_null(pa.scalar(0).cast(column.type)) if column.null_count else column
+    return np.asarray(filled.to_numpy(zero_copy_only=False))
+
+
+def _lengths(lists: pa.Array) -> Array:
+    return np.where(_nulls(lists), 0, np.diff(lists.offsets.to_numpy()))
+
+
+def _good_values(lists: pa.Array, reasons: Array) -> Array:
+    """The values of the good rows, end to end. `flatten` minds the offset of a slice."""
+    return _filled((lists.filter(pa.array(reasons == 0)) if reasons.any() else lists).flatten())
+
+
+def _mark_null_values(lists: pa.Array, reasons: Array) -> None:
+    if lists.values.null_count:
+        before = np.concatenate([[0], np.cumsum(_nulls(lists.values))])
+        _mark(reasons, np.diff(before[lists.offsets.to_numpy()]) > 0, Reason.NULL_VALUE)
+
+
+def _from_lists(lists: pa.Array, width: int, reasons: Array) -> Matrix:
+    _mark(reasons, _lengths(lists) != width, Reason.WRONG_LENGTH)
+    _mark_null_values(lists, reasons)
+    return as_matrix(_good_values(lists, reasons).reshape(-1, width))
+
+
+def _from_ml_vectors(column: pa.Array, width: int, reasons: Array) -> Matrix:
+    kind, _, indices, values = column.flatten()
+    thin = (_filled(kind) == 0) & (reasons == 0)
+    if not thin.any():
+        return _from_lists(values, width, reasons)
+    counts = _lengths(values)
+    _mark(reasons, lengths(column) != width, Reason.WRONG_LENGTH)
+    _mark(reasons, thin & (_lengths(indices) != counts), Reason.BAD_INDEX)
+    for lists in (values, indices):
+        _mark_null_values(lists, reasons)
+    # scipy trusts its indices, so one out of range would read or write the wrong memory.
+    every = _filled(indices.values)
+    if len(every) and not 0 <= every.min() <= every.max() < width:
+        before = np.concatenate([[0], np.cumsum((every < 0) | (every >= width))])
+        _mark(reasons, thin & (np.diff(before[indices.offsets.to_numpy()]) > 0), Reason.BAD_INDEX)
+    good = reasons == 0
+    columns = _good_values(indices, ~(good & thin))
+    if not thin[good].all():
+        from_sparse, given = np.repeat(thin[good], counts[good]), columns
+        columns = np.empty(len(from_sparse), np.int32)
+        columns[from_sparse] = given
+        columns[~from_sparse] = np.tile(np.arange(width), int((good & ~thin).sum()))
+    starts = np.concatenate([[0], np.cumsum(counts[good])])
+    parts = _good_values(values, reasons), columns, starts
+    return as_matrix(sparse.csr_matrix(parts, (int(good.sum()), width)))
+
+
+def _as_lists(column: pa.Array, reasons: Array) -> pa.Array:
+    """A list column as it is, or text cells such as "[1, 2]" and "[1 2]" parsed into one."""
+    if not (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
+        return column
+    import pyarrow.compute as pc
+
+    text = pc.utf8_trim_whitespace(column.fill_null(""))
+    valid = pc.match_substring_regex(text, f"^(?:{_CELL})$", ignore_case=True)
+    for found, reason in (
+        (pc.equal(text, ""), Reason.NULL),
+        (pc.match_substring_regex(text, r"\.\.\.|…"), Reason.ELIDED),
+        (pc.invert(valid), Reason.NOT_NUMBERS),
+    ):
+        _mark(reasons, found.to_numpy(zero_copy_only=False), reason)
+    text = pc.if_else(valid, text, pa.scalar(None, text.type))
+    for mark in ",;+":  # a plus sign is never needed, even in an exponent
+        text = pc.replace_substring(text, mark, "" if mark == "+" else " ")
+    words = pc.ascii_split_whitespace(pc.ascii_trim(text, "[](){} \t\n\r\f"))
+    return words.cast(pa.list_(pa.float64()))
