@@ -7,6 +7,7 @@ so everything here derives from raw Philox words. Stored seeds depend on every l
 from __future__ import annotations
 
 from enum import IntEnum
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,7 +50,7 @@ def word_rows(seed: int, stream: int, rows: NDArray[np.integer], width: int) -> 
     far = np.diff(rows) * width > _SKIP_WORTH + width
     next_chunk = np.diff(rows * width >> 22) > 0  # keeps each run near 32 MiB at most
     edges = [0, *(np.flatnonzero(far | next_chunk) + 1).tolist(), len(rows)]
-    for low, high in zip(edges, edges[1:], strict=False):
+    for low, high in pairwise(edges):
         first, span = int(rows[low]), int(rows[high - 1] - rows[low]) + 1
         run = words(seed, stream, first * width, span * width).reshape(span, width)
         out[low:high] = run if span == high - low else run[rows[low:high] - first]

@@ -66,7 +66,7 @@ def numba_kernel(signs: Array, sampler: Matrix, dtype: np.dtype[Any]) -> Kernel:
     def apply(rows: Array) -> Array:
         out = np.zeros((len(rows), sampler.shape[0]), dtype)
         work = _aligned((vectors + 16) * lanes, dtype)
-        run(np.require(rows, requirements="CA").ravel(), width, *plan, work, out)
+        run(np.require(rows, requirements=("C", "A")).ravel(), width, *plan, work, out)
         return out
 
     return apply

@@ -75,7 +75,7 @@ def _emits(returns: Callable[[Any], Any], arguments: tuple[Any, ...], emit: Any)
         result = emit(_Vectors(context, builder, signature, args), *args)
         return context.get_dummy_value() if result is None else result
 
-    return returns(*arguments), codegen  # type: ignore[call-arg]
+    return returns(*arguments), codegen
 
 
 def _first_pass(_: Any, work: Any, to: Any, row: Any, at: Any, signs: Any, sign_at: Any) -> Any:

@@ -149,6 +149,33 @@ class LowRankModel(Model):
             "batches": [asdict(batch) for batch in self._batches],
         }
 
+    def _summary(self) -> dict[str, str]:
+        figures, settings, size = self._describe(), self._settings, self._sketch.size
+        kept, (low, high) = figures["variance_kept"], figures["variance_kept_interval"]
+        variance = f"{kept:.2%}"
+        if high - low > 1e-4:
+            variance = f"at least {math.floor(low * 1e4) / 1e4:.2%}, by estimate {kept:.2%}"
+        how = [f"{size:,} rows" + " (exact)" * (size >= self.input_dim and not settings.dim)]
+        how += ["centred" if self._sketch.center else "not centred"]
+        how += [f"through {settings.method} to {settings.dim:,}"] if settings.dim else []
+        how += [f"{settings.passes} passes"] if settings.passes > 1 else []
+        error = f"at most {round_up(self.error_ratio)} x the best at rank {self.output_dim}"
+        if self._certificate.ratio is None:
+            error = "no ratio to the best is certain; a larger sketch would give one"
+        if self._sketch.failure:
+            error += f" (fails with probability {self._sketch.failure:.0e})"
+        lines = {"Variance kept": variance, "Certified error": error, "Sketch": ", ".join(how)}
+        if projected := self._certificate.projected_ratio:
+            lines["Projected rows"] = f"at most {round_up(projected)} x their best; not the input's"
+        if len(self._batches) > 1:
+            lines["Batches"] = f"{len(self._batches):,}, with {self.n_rows:,} rows in all"
+        if self._batches and (drift := self._batches[-1].drift):
+            lines["Last drift"] = (
+                f"{drift.excess:+.4f} (the old model missed {drift.residual:.2%} of the batch); "
+                f"largest angle {drift.angles[0]:.2f} degrees"
+            )
+        return lines
+
     def __repr__(self) -> str:
         return (
             f"LowRankModel({self.input_dim} -> {self.output_dim}, n_rows={self.n_rows}, "

@@ -53,6 +53,10 @@ class Model(ABC):
         """The figures that `jlspark inspect --json` and the run record show."""
 
     @abstractmethod
+    def _summary(self) -> dict[str, str]:
+        """The main figures for people, each a short line under a short label."""
+
+    @abstractmethod
     def _to_parts(self) -> tuple[Json, dict[str, Array]]:
         """Everything to store, as JSON values and named arrays."""
 

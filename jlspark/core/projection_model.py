@@ -55,6 +55,19 @@ class ProjectionModel(Model):
             "distortion": self._distortion and asdict(self._distortion),
         }
 
+    def _summary(self) -> dict[str, str]:
+        lines = {"Method": f"{self.projection.method}, seed {self.projection.seed}"}
+        if self.eps is not None and self.projection.method in PROVED:
+            lines["Promised eps"] = f"{self.eps:g} for all pairs, with probability {1 - DELTA:.0%}"
+        elif self.eps is not None:
+            lines["Target eps"] = f"{self.eps:g}, not proved for this method"
+        if seen := self._distortion:
+            lines["Distortion"] = (
+                f"median {seen.median:.3f}, 90% {seen.p90:.3f}, 99% {seen.p99:.3f}, "
+                f"worst {seen.max:.3f}, over {seen.n_pairs:,} sampled pairs"
+            )
+        return lines
+
     def __repr__(self) -> str:
         measured = f", p99_distortion={self._distortion.p99:.3f}" if self._distortion else ""
         return (

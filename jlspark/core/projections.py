@@ -287,7 +287,8 @@ class Fjlt(_Hadamard):
 
 
 KINDS: dict[str, type[Projection]] = {
-    kind.method: kind for kind in (Gaussian, Rademacher, Achlioptas, Sparse, CountSketch, Srht, Fjlt)
+    kind.method: kind
+    for kind in (Gaussian, Rademacher, Achlioptas, Sparse, CountSketch, Srht, Fjlt)
 }
 
 

@@ -1,4 +1,4 @@
-"""The options of a low-rank fit: checked in one place, and completed once the width is known."""
+"""The options of a fit: checked in one place, and completed once the width is known."""
 
 from __future__ import annotations
 
@@ -11,6 +11,28 @@ from jlspark.core.frequent_directions import is_narrow
 from jlspark.core.sketch import MAX_SKETCH_BYTES, check_size
 
 _EXACT_WIDTH = 2048
+
+
+@dataclass(frozen=True)
+class ProjectionSettings:
+    dim: int | None = None
+    #: Instead of `dim`: keep every squared distance within 1 +- eps.
+    eps: float | None = None
+    method: str = "auto"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if (self.dim is None) == (self.eps is None):
+            raise InputError(
+                "Give exactly one of the width to project to (--dim, or k in Python) and the "
+                "distortion to allow (--eps, or eps)."
+            )
+        if self.eps is None:
+            whole_number("The width to project to", self.dim)
+        else:
+            fraction("eps", self.eps)
+        one_of("method", self.method, METHODS)
+        whole_number("The seed", self.seed, least=0, most=2**64 - 1)
 
 
 @dataclass(frozen=True)
@@ -30,7 +52,7 @@ class FitSettings:
 
     def __post_init__(self) -> None:
         if (self.rank is None) == (self.variance is None):
-            raise InputError("Give either a rank or a share of the variance to keep, not both.")
+            raise InputError("Give exactly one of a rank and a share of the variance to keep.")
         for name in ("rank", "sketch_size", "passes", "dim"):
             if getattr(self, name) is not None:
                 whole_number(f"The {name.replace('_', ' ')}", getattr(self, name))

@@ -49,17 +49,17 @@ def check_target(target: Place, overwrite: bool, needed: Iterable[tuple[str, Pla
     """
     real = target.resolved()
     for role, place in needed:
-        if _within(place.resolved(), real) or _within(place, real):
+        if within(place.resolved(), real) or within(place, real):
             raise InputError(
                 f"The output {target} is, or holds, this run's own {role} {place}, which "
                 "replacing it would delete. Write to another folder."
             )
-        if place.is_dir() and _within(real, place.resolved()):
+        if place.is_dir() and within(real, place.resolved()):
             raise InputError(
                 f"The output {target} is inside this run's own {role} {place}, and would "
                 "change it. Write to a folder outside it."
             )
-    if _within(locate(os.getcwd()).resolved(), real) or str(real.parent) == str(real):
+    if within(locate(os.getcwd()).resolved(), real) or str(real.parent) == str(real):
         raise InputError(
             f"The output {target} holds the working folder. Write to a folder of its own."
         )
@@ -72,7 +72,7 @@ def check_target(target: Place, overwrite: bool, needed: Iterable[tuple[str, Pla
         )
 
 
-def _within(inner: Place, outer: Place) -> bool:
+def within(inner: Place, outer: Place) -> bool:
     """Whether `inner` is `outer` or lies under it."""
     if inner.local is not None and outer.local is not None:
         # samefile also sees through bind mounts and file systems that ignore letter case.

@@ -29,6 +29,10 @@ _WRONG_PYTHON = re.compile(
     r"|Python in worker has different version[^\n]*?driver:? [\d.]*\d"
     r'|Cannot run program "[^"]*python[^"]*"'
 )
+_BAD_FILE = re.compile(
+    r"(?:error while reading file|Parquet column cannot be converted in file|"
+    r"Could not read footer for file:?) (\S+?)\.?\s"
+)
 
 
 @contextmanager
@@ -47,6 +51,11 @@ def plain_errors() -> Iterator[None]:
                 f"Spark's workers run a Python that cannot run jlspark ({found[0]}). Before the "
                 "session starts, set PYSPARK_PYTHON to a Python of the driver's version that has "
                 f"numpy, scipy, pyarrow and pandas; on one machine, that is {sys.executable}."
+            ) from None
+        if (found := _BAD_FILE.search(text)) and not re.search("OutOfMemory|Timeout|Socket", text):
+            raise InputError(
+                f"Cannot read {found[1]}. The file is damaged or gone, or its columns differ in "
+                "type from the others'. Replace or remove it."
             ) from None
         raise
 

@@ -95,10 +95,8 @@ def _read_notes(rows: list[Any]) -> tuple[Counts, dict[int, int]]:
         if row.size:
             sizes[row.key] = row.size
     if counts.rows == 0:
-        raise EmptyInputError("The input is empty: it has no rows. Check its path and filters.")
-    if not sizes:
-        reasons = ", ".join(f"{count:,} {reason}" for reason, count in counts.bad.items())
-        raise InputError(f"Every row is bad ({reasons}). Check the choice of input columns.")
+        raise EmptyInputError
+    counts.require_some_good()
     return counts, sizes
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import pickle
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -64,15 +65,16 @@ def write_rows(
     names = noted.columns[:-1]
     noted = noted.toDF(*(f"c{i}" for i in range(len(names))), "note")
     seen = Observation()
-    noted = noted.observe(
-        seen, F.collect_list("note").alias("notes"), F.count(F.lit(1)).alias("rows")
-    )
+    joined = F.concat_ws(" ", F.collect_list("note"))  # Spark 3.5 cannot hand back an array
+    noted = noted.observe(seen, joined.alias("notes"), F.count(F.lit(1)).alias("rows"))
     with table.running():
         write(noted.where("note IS NULL").drop("note").toDF(*names))
-    notes = sorted((pickle.loads(note) for note in seen.get["notes"]), key=lambda note: note[0])
+    observed = seen.get
+    notes = [pickle.loads(base64.b64decode(note)) for note in observed["notes"].split()]
+    notes.sort(key=lambda note: note[0])
     counts = sum((note[1] for note in notes), Counts())
-    if seen.get["rows"] - len(notes) != counts.good:
-        raise RuntimeError(f"Wrote {seen.get['rows'] - len(notes)} of {counts.good} good rows.")
+    if observed["rows"] - len(notes) != counts.good:
+        raise RuntimeError(f"Wrote {observed['rows'] - len(notes)} of {counts.good} good rows.")
     pieces = [piece for note in notes for piece in note[2]]
     before, after = ([piece[side] for piece in pieces] for side in (0, 1))
     return Written(counts, (stack(before), stack(after)) if pieces else None)
@@ -121,17 +123,18 @@ def _mapped(table: Table, output: Output, keep_input: bool, sample_rate: float |
             result = compute(rows)
             columns = [*columns, encode(result)]
             if sample_rate is not None:
-                columns.append(pa.nulls(len(result), pa.binary()))
+                columns.append(pa.nulls(len(result), pa.string()))
                 if (chosen := draws.random(len(result)) < sample_rate).any():
                     sample.append((rows[chosen], result[chosen]))
             if len(result):
                 yield _by_position(columns)
         if sample_rate is not None and columns:
-            note = pa.array([pickle.dumps((partition_id(), counts, sample))], pa.binary())
+            text = base64.b64encode(pickle.dumps((partition_id(), counts, sample)))
+            note = pa.array([text], pa.string())
             yield _by_position([*(pa.nulls(1, column.type) for column in columns[:-1]), note])
 
     added = [T.StructField(output.name, output.kind)]
-    added += [] if sample_rate is None else [T.StructField("note", T.BinaryType())]
+    added += [] if sample_rate is None else [T.StructField("note", T.StringType())]
     carried = carried_columns(table, output.name, keep_input)
     return _run(table, carried, transform, added, nullable=sample_rate is not None)
 

@@ -46,6 +46,16 @@ class ParquetTasks:
         from_path = all(field.name in values for values in self.partitions.values())
         return from_path or _is_plain(field.dataType)
 
+    def estimated_rows(self) -> float:
+        """From the footers of a few files, scaled up by size."""
+        sizes = {split.path: split.stop for split in sorted(self._splits(), key=lambda s: s.stop)}
+        some = list(sizes)[:: -max(1, len(sizes) // 8)]
+        rows = sum(pq.read_metadata(path).num_rows for path in some)
+        return float(rows * sum(sizes.values()) / sum(sizes[path] for path in some))
+
+    def _splits(self) -> list[Split]:
+        return [split for task in self.tasks for split in task]
+
     def read(self, task: int, schema: pa.Schema, batch_rows: int) -> Iterator[pa.RecordBatch]:
         for split in self.tasks[task]:
             try:
@@ -60,9 +70,7 @@ class ParquetTasks:
 
     def _read_split(self, split: Split, schema: pa.Schema, rows: int) -> Iterator[pa.RecordBatch]:
         given = self.partitions[os.path.dirname(split.path)]
-        with pq.ParquetFile(
-            split.path, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True
-        ) as file:
+        with pq.ParquetFile(split.path, buffer_size=2**20, pre_buffer=False) as file:
             groups = [
                 i
                 for i in range(file.num_row_groups)

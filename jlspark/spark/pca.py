@@ -65,7 +65,7 @@ def _fit_sized(table: Table, settings: FitSettings, say: Say) -> tuple[LowRankMo
             lambda batches: refinement.moments((rows for (rows,) in batches), score, size, center),
             refinement.merge,
         )
-        require_same_rows(counts, again)
+        counts.require_same(again)
         return refinement.to_sketch(sums, size, center, earlier)
 
     def model_of(sketch: Sketch, earlier: LowRankModel | None = None) -> LowRankModel | None:
@@ -106,11 +106,3 @@ def sketch_table(
         return stream.result()
 
     return fold(table, summarise, steps.merge)
-
-
-def require_same_rows(first: Counts, again: Counts) -> None:
-    if first != again:
-        raise InputError(
-            f"The input changed between passes, from {first.rows:,} rows ({first.good:,} good) to "
-            f"{again.rows:,} ({again.good:,} good). Run again on input that stays as it is."
-        )

@@ -55,6 +55,22 @@ class Counts:
     def __add__(self, other: Counts) -> Counts:
         return Counts(self.rows + other.rows, self.bad + other.bad)
 
+    @property
+    def reasons(self) -> str:
+        return ", ".join(f"{count:,} {reason}" for reason, count in self.bad.most_common())
+
+    def require_some_good(self) -> None:
+        if self.rows and not self.good:
+            raise InputError(f"Every row is bad ({self.reasons}). Check the input columns.")
+
+    def require_same(self, again: Counts) -> None:
+        """Refuse a later pass that met other rows."""
+        if self != again:
+            raise InputError(
+                f"The input changed between passes, from {self.rows:,} rows ({self.good:,} good) "
+                f"to {again.rows:,} ({again.good:,} good). Run again on input that stays as it is."
+            )
+
 
 @dataclass(frozen=True)
 class Sorted:
@@ -93,7 +109,7 @@ class Decoder:
             row = int(np.flatnonzero(reasons)[0])
             at = next((i for i, (_, own) in enumerate(decoded) if own[row]), 0)
             reason = Reason(reasons[row])
-            source = lines if reason is Reason.UNREADABLE_LINE else sources[at]
+            source: pa.Array = lines if reason is Reason.UNREADABLE_LINE else sources[at]
             raise _bad_row(self.inputs[at], reason, source[row : row + 1], counts.rows + row)
         counts.rows += len(reasons)
         for code, count in zip(*np.unique(reasons[reasons > 0], return_counts=True), strict=True):

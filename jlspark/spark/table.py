@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from statistics import fmean, mode
 
@@ -25,6 +25,9 @@ _FIRST_ROWS = 16
 
 class EmptyInputError(InputError):
     """There is no row to learn from."""
+
+    def __str__(self) -> str:
+        return "The input is empty: it has no rows. Check its path and filters."
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,17 @@ class Table:
     def batch_rows(self) -> int:
         values = sum(v.width if v.nonzeros is None else 2 * v.nonzeros for v in self.decoder.inputs)
         return int(min(10_000, max(1, BATCH_BYTES // (8 * max(1, values)))))
+
+    def estimated_rows(self) -> float:
+        """Close enough to set a sampling rate, and exact unless a guess saves a Spark job."""
+        if self.files is not None:
+            with suppress(OSError, pa.ArrowException):  # the pass will say what is wrong
+                return self.files.estimated_rows()
+        return self.count()
+
+    def count(self) -> int:
+        with self.running():
+            return self.frame.count()
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -163,7 +177,7 @@ def _first_rows(frame: DataFrame, selection: Selection) -> tuple[int, float | No
 
 def _no_vectors(frame: DataFrame, selection: Selection) -> InputError:
     if frame.isEmpty():
-        return EmptyInputError("The input is empty: it has no rows. Check its path and filters.")
+        return EmptyInputError()
     return InputError(
         f"No row has a vector in {selection.label}: each is null or empty. Name another column."
     )

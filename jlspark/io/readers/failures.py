@@ -45,11 +45,12 @@ def explained(source: str, options: Mapping[str, str]) -> Iterator[None]:
             (remedy for sign, remedy in _REMEDIES.items() if re.search(sign, text)),
             "Check that the input is whole and readable, and that --format and --option fit it.",
         )
-        cause = _cause(scrub(text, options))
+        cause = root_cause(scrub(text, options))
         raise InputError(f"Cannot read {scrub(source, {})}: {cause}. {remedy}") from None
 
 
-def _cause(text: str) -> str:
+def root_cause(text: str) -> str:
+    """The one line of a Java or Python trace that says what went wrong."""
     lines = [line for line in text.splitlines() if line.strip()] or ["no reason given"]
     if "Traceback (most recent call last)" in text:
         causes = [line for line in lines if re.match(r"[\w.]+(Error|Exception): ", line)]

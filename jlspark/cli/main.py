@@ -1,0 +1,63 @@
+"""The `jlspark` command: its subcommands and its exit codes."""
+
+from __future__ import annotations
+
+import signal
+import sys
+import threading
+from collections.abc import Sequence
+
+import click
+
+from jlspark._version import __version__
+from jlspark.cli import low_rank, project, stored
+from jlspark.core.errors import InputError
+
+_COMMANDS = (
+    low_rank.reduce,
+    low_rank.fit,
+    project.project,
+    stored.transform,
+    stored.merge,
+    stored.inspect,
+)
+
+
+class _InOrder(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(
+    cls=_InOrder,
+    commands=_COMMANDS,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="jlspark")
+def command() -> None:
+    """Random projections and certified PCA for Apache Spark.
+
+    Exit codes: 0 done, 2 you must change something, 1 anything else.
+    """
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command line, and return its exit code."""
+    try:
+        return int(command.main(list(arguments), "jlspark", standalone_mode=False) or 0)
+    except InputError as error:
+        click.echo(f"Error: {error}", err=True)
+        return 2
+    except click.ClickException as error:
+        error.show()
+        return error.exit_code
+    except click.Abort:
+        click.echo("Interrupted.", err=True)
+        return 1
+
+
+def main(*first: str) -> None:
+    """The entry point of the command, and of each script in jobs/, which names its subcommand."""
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a run cleans up
+    sys.exit(run([*first, *sys.argv[1:]]))
