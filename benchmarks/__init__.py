@@ -1,0 +1,1 @@
+"""jlspark beside its peers. Run `python -m benchmarks`."""

@@ -1,0 +1,47 @@
+"""Making inputs and reading outputs without Spark."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+
+def decaying(count, width, seed=0):
+    """Rows with a falling spectrum in a random basis, and a mean away from zero."""
+    random = np.random.default_rng(seed)
+    basis = np.linalg.qr(np.random.default_rng(width).normal(size=(width, min(width, 200))))[0]
+    scores = random.normal(size=(count, basis.shape[1])) / np.arange(1, basis.shape[1] + 1)
+    return scores @ basis.T + 3
+
+
+def write_parquet(path, rows, files=1, **columns):
+    """A folder with `id` and `features`. `rows` is a matrix, or a list that may hold bad rows."""
+    if isinstance(rows, np.ndarray):
+        offsets = np.arange(len(rows) + 1, dtype=np.int32) * rows.shape[1]
+        features = pa.ListArray.from_arrays(offsets, rows.ravel())
+    else:
+        features = pa.array(rows, pa.list_(pa.float64()))
+    table = pa.table({"id": np.arange(len(rows)), "features": features, **columns})
+    Path(path).mkdir(parents=True, exist_ok=True)
+    for number, part in enumerate(np.array_split(np.arange(len(rows)), files)):
+        pq.write_table(table.take(part), Path(path, f"part-{number:03}.parquet"))
+    return path
+
+
+def read_column(path, name="reduced"):
+    """A column of an output folder as an array, in the order of `id`."""
+    return np.array(pq.read_table(path).sort_by("id").column(name).to_pylist())
+
+
+def read_record(path):
+    return json.loads(Path(path, "_run.json").read_text())
+
+
+def squared_error(rows, components):
+    return float(np.sum((rows - rows @ components.T @ components) ** 2))
+
+
+def best_error(rows, rank):
+    return float(np.sum(np.linalg.svd(rows, compute_uv=False)[rank:] ** 2))
