@@ -32,6 +32,10 @@ class Stream(IntEnum):
     FINGERPRINT = 9
     SUBSPACE = 10
     LANCZOS = 11
+    ROW_SKETCH = 12
+    LEAST_SQUARES = 13
+    PROBES = 14
+    CLUSTER_SEEDS = 15
 
 
 def words(seed: int, stream: int, start: int, count: int) -> Words:
