@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import click
 
 from jlspark._version import __version__
-from jlspark.cli import low_rank, project, stored
+from jlspark.cli import low_rank, plan, project, report, stored
 from jlspark.core.errors import InputError
 
 _COMMANDS = (
@@ -20,6 +20,8 @@ _COMMANDS = (
     stored.transform,
     stored.merge,
     stored.inspect,
+    report.report,
+    plan.plan,
 )
 
 

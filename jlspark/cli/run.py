@@ -111,14 +111,14 @@ class Run:
         spark, source = self.spark, self["input"]
         if ":" not in source and self.place(source).exists():
             self._needed.append(("input", self.place(source)))
-        self._check_output()  # now, as reading text can take a pass
+        self.check_output()  # now, as reading text can take a pass
         self.step("Looking at the input")
         given = self.params | {"options": self["option"]} | changes
         options = ReadOptions(**{field.name: given[field.name] for field in fields(ReadOptions)})
         known = Fitted(fitted.input_dim, **vars(fitted._layout)) if fitted else None
         self._input = found = read_input(spark, source, options, fitted=known)
         self._needed += [("input", self.place(path)) for path in found.paths]
-        self._check_output()
+        self.check_output()
         for note in found.notes:
             self.note(note)
         return found
@@ -150,7 +150,7 @@ class Run:
     @contextmanager
     def publishing(self) -> Iterator[Place]:
         """Yield the folder to fill. It becomes OUTPUT, with the record, if the block ends well."""
-        self._check_output()
+        self.check_output()
         target = self.place(self["output"])
         with publish.publishing(target, self["overwrite"]) as folder:
             yield folder
@@ -205,7 +205,8 @@ class Run:
         self._model = model
         self.record.describe(model)
 
-    def _check_output(self) -> None:
+    def check_output(self) -> None:
+        """Refuse an output or a record that would replace what it must not."""
         if self.params.get("output"):
             publish.check_target(self.place(self["output"]), self["overwrite"], self._needed)
         if self["record"]:

@@ -1,0 +1,62 @@
+"""`report`: a stored model as one HTML page."""
+
+from __future__ import annotations
+
+import uuid
+
+import click
+
+from jlspark.cli import console, options
+from jlspark.cli.options import job, option
+from jlspark.cli.run import Run
+from jlspark.core.errors import InputError
+from jlspark.core.model import Model
+from jlspark.io import publish
+from jlspark.io.model_format import INSIDE_OUTPUT
+from jlspark.io.readers.failures import scrub
+from jlspark.io.storage import Place
+from jlspark.report import render
+
+
+@job(
+    click.Argument(["model"]),
+    option("--output", str, "Where to write the page.", "FILE.html", required=True),
+    options.OVERWRITE,
+)
+def report(run: Run) -> None:
+    """Draw a model as one self-contained HTML page."""
+    model = run.read_model(run["model"], Model)  # type: ignore[type-abstract]
+    run.describe(model)
+    target = run.place(run["output"])
+    _check_target(target, run.place(run["model"]))
+    run.check_output()
+    _write(target.resolved() if target.local else target, render(model, scrub(run["model"], {})))
+    console.show({"Report": scrub(str(target), {})})
+
+
+def _check_target(target: Place, model: Place) -> None:
+    # A page beside an output's rows would be taken for one of its Parquet files.
+    folder = model.parent if model.name == INSIDE_OUTPUT else model
+    for kept in (folder, model, model / INSIDE_OUTPUT):
+        if publish.within(target.resolved(), kept.resolved()):
+            raise InputError(
+                f"The report {target} would change the model {folder}. Write it outside that folder."
+            )
+    if target.is_dir():
+        raise InputError(f"{target} is a folder. Give --output a file, such as report.html.")
+
+
+def _write(target: Place, page: str) -> None:
+    """Under another name first, so that a failure leaves any old page whole."""
+    draft = target.parent / f".jlspark-{uuid.uuid4().hex}.html"
+    try:
+        try:
+            draft.write(page.encode())
+            target.delete()
+            draft.rename(target)
+        finally:
+            draft.delete()
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {target}: {error}. Choose a folder that this user may write to."
+        ) from None
