@@ -70,7 +70,7 @@ def select(schema: T.StructType, features: Features) -> Selection:
         form, single = "array", isinstance(kind.elementType, T.FloatType)
         if isinstance(kind.elementType, T.DecimalType | T.BooleanType):
             sql = f"CAST({sql} AS ARRAY<DOUBLE>)"
-    elif isinstance(kind, T.UserDefinedType) and _has_ml_fields(kind.sqlType()):
+    elif is_ml_vector(kind):
         form = "ml"
     elif _has_ml_fields(kind):
         form = "struct"
@@ -104,6 +104,10 @@ def _scalars(schema: T.StructType, names: Sequence[str]) -> Selection:
     if len(names) > 1:
         label = f"the row of columns {names[0]!r} to {names[-1]!r}"
     return Selection(label, places, "scalars", f"array({cells})", single)
+
+
+def is_ml_vector(kind: T.DataType) -> bool:
+    return isinstance(kind, T.UserDefinedType) and _has_ml_fields(kind.sqlType())
 
 
 def _is_number(kind: T.DataType) -> bool:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import base64
 import pickle
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -16,11 +17,16 @@ from pyspark.sql import types as T
 from jlspark.core.blocks import stack
 from jlspark.core.errors import InputError
 from jlspark.core.matrix import Array, Matrix
-from jlspark.core.model import Model, RowMap
+from jlspark.core.model import Json, Layout, Model, RowMap
 from jlspark.spark import vectors
 from jlspark.spark.rows import BATCH_BYTES, Counts, partition_id
 from jlspark.spark.table import Table
 from jlspark.spark.vectors import Reason
+
+M = TypeVar("M", bound=Model)
+
+# For the kinds of model that give each row one value, rather than an array.
+_PLAIN_TYPES = {"kmeans": T.IntegerType(), "regression": T.DoubleType()}
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,7 @@ class Output:
     width: int
     kind: T.DataType
     encode: Callable[[Array], pa.Array] = vectors.encode_array
+    metadata: Json | None = None
 
 
 @dataclass(frozen=True)
@@ -42,14 +49,32 @@ class Written:
 
 
 def output_of(model: Model, table: Table, name: str, compute: RowMap | None = None) -> Output:
-    """A model's result as an array column, of floats if the input is, and else of doubles."""
+    """A model's result as a column. An array is of floats if the input is, and else of doubles."""
+    compute = compute or model._row_map()
+    if model.kind == "compact":
+        return Output(name, compute, model.output_dim, T.BinaryType(), _encode_bytes)
+    if model.kind in _PLAIN_TYPES:
+        return Output(name, compute, 1, _PLAIN_TYPES[model.kind])
     element = T.FloatType() if table.selections[0].single else T.DoubleType()
-    return Output(name, compute or model._row_map(), model.output_dim, T.ArrayType(element, False))
+    return Output(name, compute, model.output_dim, T.ArrayType(element, False))
+
+
+def with_layout(model: M, table: Table) -> M:
+    """The model with the names of its scalar columns, by which `jlspark transform` finds them."""
+    source, names = table.selections[0], table.frame.columns
+    if source.form != "scalars":
+        return model
+    return replace(model, _layout=Layout(tuple(names[at] for at in source.positions)))
 
 
 def map_rows(table: Table, output: Output, *, keep_input: bool = True) -> DataFrame:
     """The good rows with the new column. Nothing runs until the result is used."""
-    return _mapped(table, output, keep_input, None)
+    return _mapped(table, output, carried_columns(table, output.name, keep_input), None)
+
+
+def map_alone(table: Table, output: Output) -> DataFrame:
+    """`map_rows` with no column but the new one."""
+    return _mapped(table, output, [], None)
 
 
 def write_rows(
@@ -61,7 +86,7 @@ def write_rows(
     sample_rate: float = 0.0,
 ) -> Written:
     """Hand the mapped rows to `write`, and count and sample them in that same pass."""
-    noted = _mapped(table, output, keep_input, sample_rate)
+    noted = _mapped(table, output, carried_columns(table, output.name, keep_input), sample_rate)
     names = noted.columns[:-1]
     noted = noted.toDF(*(f"c{i}" for i in range(len(names))), "note")
     seen = Observation()
@@ -108,7 +133,9 @@ def carried_columns(table: Table, name: str, keep_input: bool) -> list[int]:
     return carried
 
 
-def _mapped(table: Table, output: Output, keep_input: bool, sample_rate: float | None) -> DataFrame:
+def _mapped(
+    table: Table, output: Output, carried: list[int], sample_rate: float | None
+) -> DataFrame:
     """With a `sample_rate`, a last column is null except in one extra row a partition."""
     decoder, compute, encode = table.decoder, output.compute, output.encode
     most_rows = max(1, BATCH_BYTES // (4 * output.width))
@@ -133,9 +160,8 @@ def _mapped(table: Table, output: Output, keep_input: bool, sample_rate: float |
             note = pa.array([text], pa.string())
             yield _by_position([*(pa.nulls(1, column.type) for column in columns[:-1]), note])
 
-    added = [T.StructField(output.name, output.kind)]
+    added = [T.StructField(output.name, output.kind, metadata=output.metadata)]
     added += [] if sample_rate is None else [T.StructField("note", T.StringType())]
-    carried = carried_columns(table, output.name, keep_input)
     return _run(table, carried, transform, added, nullable=sample_rate is not None)
 
 
@@ -156,6 +182,12 @@ def _run(
         ]
     )
     return table.map_batches(carried, function, schema).toDF(*(field.name for field in fields))
+
+
+def _encode_bytes(codes: Array) -> pa.Array:
+    offsets = np.arange(len(codes) + 1, dtype=np.int32) * codes.shape[1]
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(np.ravel(codes))]
+    return pa.Array.from_buffers(pa.binary(), len(codes), buffers)
 
 
 def _by_position(columns: list[pa.Array]) -> pa.RecordBatch:

@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from jlspark.core.errors import InputError, one_of
-from jlspark.spark import columns, executors, parquet_tasks, vectors
+from jlspark.spark import columns, crossing, executors, parquet_tasks, vectors
 from jlspark.spark.columns import Features, Selection
 from jlspark.spark.parquet_tasks import ParquetTasks
 from jlspark.spark.rows import BATCH_BYTES, Decoder
@@ -38,6 +38,8 @@ class Table:
     #: The position of a reader's column of lines that it could not parse.
     unreadable: int | None
     files: ParquetTasks | None
+    #: Whether the user will run the result, and so outside `running`.
+    lazy: bool = False
 
     @property
     def width(self) -> int:
@@ -95,7 +97,7 @@ class Table:
         parts = [f"c{at}" for at in carried] + [selection.sql for selection in self.selections]
         parts += [] if self.unreadable is None else [f"c{self.unreadable}"]
         chosen = _by_position(self.frame).selectExpr(*(f"{p} AS a{i}" for i, p in enumerate(parts)))
-        return chosen.mapInArrow(function, schema)  # type: ignore[arg-type, unused-ignore]
+        return crossing.map_in_arrow(chosen, function, schema, lazy=self.lazy)
 
 
 def open_table(
@@ -141,6 +143,7 @@ def open_table(
         Decoder(tuple(inputs), skip, unreadable is not None),
         None if unreadable is None else columns.position(schema, unreadable),
         parquet_tasks.plan(frame) if direct else None,
+        lazy,
     )
 
 
