@@ -1,0 +1,166 @@
+"""Principal components as a Pipeline stage."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from pyspark import keyword_only
+from pyspark.ml.linalg import DenseMatrix, DenseVector
+from pyspark.ml.param import TypeConverters
+from pyspark.sql import DataFrame
+
+from jlspark.core.low_rank import LowRankModel
+from jlspark.core.model import RowMap
+from jlspark.core.settings import FitSettings
+from jlspark.ml.params import SharedParams, param
+from jlspark.ml.stages import Fitted, Fitter
+from jlspark.spark import pca
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+
+class _PCAParams(SharedParams):
+    sketchSize = param(
+        "sketchSize", TypeConverters.toInt, "rows in the sketch; more is slower and closer to exact"
+    )
+    center = param("center", TypeConverters.toBoolean, "whether the fit subtracts the mean")
+    centerTransform = param(
+        "centerTransform",
+        TypeConverters.toBoolean,
+        "whether transform subtracts the fit's mean, which MLlib's does not",
+    )
+    passes = param("passes", TypeConverters.toInt, "passes over the data; each refines the last")
+    tolerance = param(
+        "tolerance",
+        TypeConverters.toFloat,
+        "instead of sketchSize: certify an error within 1 + tolerance of the best",
+    )
+    variance = param(
+        "variance", TypeConverters.toFloat, "instead of k: the share of the variance to keep"
+    )
+    dim = param("dim", TypeConverters.toInt, "project to this width before sketching")
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._setDefault(center=True, centerTransform=True, passes=1)
+
+    def getSketchSize(self) -> int | None:
+        return self._value(self.sketchSize)
+
+    def getCenter(self) -> bool:
+        return bool(self.getOrDefault(self.center))
+
+    def getPasses(self) -> int:
+        return int(self.getOrDefault(self.passes))
+
+    def getTolerance(self) -> float | None:
+        return self._value(self.tolerance)
+
+    def getVariance(self) -> float | None:
+        return self._value(self.variance)
+
+    def getDim(self) -> int | None:
+        return self._value(self.dim)
+
+    def getCenterTransform(self) -> bool:
+        return bool(self.getOrDefault(self.centerTransform))
+
+    def setCenterTransform(self, value: bool) -> Self:
+        return self._assign(centerTransform=value)
+
+
+class PCAModel(Fitted[LowRankModel], _PCAParams):
+    """Fitted principal components. `toLocal()` holds the mean and the error bounds."""
+
+    _kind = LowRankModel
+
+    @property
+    def pc(self) -> DenseMatrix:
+        """(input width, k): each column is a principal component."""
+        components = self._model.components
+        return DenseMatrix(components.shape[1], len(components), components.flatten())
+
+    @property
+    def explainedVariance(self) -> DenseVector:
+        """(k,): each component's share of the total variance."""
+        return DenseVector(self._model.explained_variance_ratio)
+
+    def _fit_params(self) -> dict[str, Any]:
+        settings, sketch = self._model._settings, self._model._sketch
+        names = ("passes", "method", "dim", "seed")
+        recorded = {name: getattr(settings, name) for name in names}
+        return {"sketchSize": sketch.size, "center": sketch.center, **recorded}
+
+    def _row_map(self) -> RowMap:
+        return self._model._row_map(center=self.getCenterTransform())
+
+
+class PCA(Fitter[PCAModel], _PCAParams):
+    """PCA by a Frequent Directions sketch, for rows of any width, with a bound on its error.
+
+    It takes the place of `pyspark.ml.feature.PCA`. Its transform subtracts the mean, which
+    MLlib's does not; `centerTransform=False` gives MLlib's scores. docs/python.md has examples.
+    """
+
+    _input_kwargs: dict[str, Any]
+
+    @keyword_only
+    def __init__(
+        self,
+        *,
+        k: int | None = None,
+        inputCol: str = "features",
+        inputCols: list[str] | None = None,
+        outputCol: str = "reduced",
+        sketchSize: int | None = None,
+        center: bool = True,
+        centerTransform: bool = True,
+        passes: int = 1,
+        tolerance: float | None = None,
+        variance: float | None = None,
+        method: str | None = None,
+        dim: int | None = None,
+        seed: int = 0,
+        onBadRows: str = "error",
+        outputType: str = "auto",
+    ) -> None:
+        super().__init__()
+        self._assign(**self._input_kwargs)
+
+    def setParams(self, **params: Any) -> Self:
+        """Set any of the constructor's params."""
+        return self._assign(**params)
+
+    def setSketchSize(self, value: int | None) -> Self:
+        return self._assign(sketchSize=value)
+
+    def setCenter(self, value: bool) -> Self:
+        return self._assign(center=value)
+
+    def setPasses(self, value: int) -> Self:
+        return self._assign(passes=value)
+
+    def setTolerance(self, value: float | None) -> Self:
+        return self._assign(tolerance=value)
+
+    def setVariance(self, value: float | None) -> Self:
+        return self._assign(variance=value)
+
+    def setDim(self, value: int | None) -> Self:
+        return self._assign(dim=value)
+
+    def _fit(self, dataset: DataFrame) -> PCAModel:
+        settings = FitSettings(
+            rank=self.getK(),
+            variance=self.getVariance(),
+            sketch_size=self.getSketchSize(),
+            tolerance=self.getTolerance(),
+            center=self.getCenter(),
+            passes=self.getPasses(),
+            method=self.getMethod(),
+            dim=self.getDim(),
+            seed=self.getSeed(),
+        )
+        model, _ = pca.fit(self._open_to_fit(dataset), settings)
+        return self._adopt(PCAModel(model))

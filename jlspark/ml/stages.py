@@ -1,0 +1,125 @@
+"""What the Estimators share, and what their Models share."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+
+from pyspark import ml
+from pyspark.ml.linalg import VectorUDT
+from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
+from pyspark.sql import DataFrame
+
+from jlspark.core.errors import InputError
+from jlspark.core.model import Model, RowMap
+from jlspark.io.model_format import read_model_of
+from jlspark.io.storage import Place
+from jlspark.ml.params import SharedParams
+from jlspark.ml.persistence import Reader, Writer
+from jlspark.spark import mapping, vectors
+from jlspark.spark.table import Table
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+M = TypeVar("M", bound=Model)
+F = TypeVar("F", bound="Fitted[Any]")
+
+
+class Fitter(ml.Estimator[F], SharedParams, MLReadable[Any], MLWritable):
+    """An Estimator that fits a jlspark model to a table."""
+
+    def setK(self, value: int | None) -> Self:
+        return self._assign(k=value)
+
+    def setMethod(self, value: str | None) -> Self:
+        return self._assign(method=value)
+
+    def setSeed(self, value: int) -> Self:
+        return self._assign(seed=value)
+
+    def write(self) -> MLWriter:
+        return Writer(self, None)
+
+    @classmethod
+    def read(cls) -> MLReader[Self]:
+        return Reader(cls, None)
+
+    def _open_to_fit(self, dataset: DataFrame) -> Table:
+        table = self._open(dataset)
+        mapping.carried_columns(table, self.getOutputCol(), True)  # a taken name fails now
+        return table
+
+    def _adopt(self, fitted: F) -> F:
+        """Share the uid, as MLlib does, so that a param map for this stage reaches its model."""
+        chosen = {"k": fitted.getK(), "method": fitted.getMethod()}
+        return self._copyValues(fitted._resetUid(self.uid))._assign(**chosen)
+
+
+class Fitted(ml.Model, SharedParams, MLReadable[Any], MLWritable, Generic[M]):
+    """A Model that maps rows with a jlspark model."""
+
+    _kind: ClassVar[type[Any]]
+
+    def __init__(self, model: M) -> None:
+        super().__init__()
+        if not isinstance(model, self._kind):
+            raise InputError(
+                f"{type(self).__name__} needs a {self._kind.__name__}, not "
+                f"{type(model).__name__}. Get one from fit or load."
+            )
+        self._model: M = model
+        self._assign(k=model.output_dim, inputCols=model._layout.columns, **self._fit_params())
+
+    def toLocal(self) -> M:
+        """The model for NumPy and SciPy rows, as `jlspark.load` gives it. It needs no Spark."""
+        several = self._value(self.inputCols)
+        layout = replace(self._model._layout, columns=tuple(several) if several else None)
+        return replace(self._model, _layout=layout)
+
+    def write(self) -> MLWriter:
+        return Writer(self, self.toLocal())
+
+    @classmethod
+    def read(cls) -> MLReader[Self]:
+        return Reader(cls, cls._from_folder)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}: uid={self.uid}, k={self._model.output_dim}"
+
+    @classmethod
+    def _from_folder(cls, folder: Place) -> Self:
+        return cls(read_model_of(cls._kind, folder))
+
+    @abstractmethod
+    def _fit_params(self) -> dict[str, Any]:
+        """The params that the model itself records."""
+
+    def _row_map(self) -> RowMap:
+        return self._model._row_map()
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        table = self._open(dataset, self._model.input_dim)
+        _check_declared_width(table)
+        output = mapping.output_of(self._model, table, self.getOutputCol(), self._row_map())
+        kind, form = self.getOutputType(), table.selections[0].form
+        if kind == "vector" or (kind == "auto" and form in ("ml", "scalars")):
+            # VectorAssembler and the trees read a vector's size from this metadata.
+            size = {"ml_attr": {"num_attrs": output.width}}
+            output = replace(
+                output, kind=VectorUDT(), encode=vectors.encode_ml_vector, metadata=size
+            )
+        return mapping.map_rows(table, output)
+
+
+def _check_declared_width(table: Table) -> None:
+    """Refuse now a column that says it has another width, of which every row would be bad."""
+    source = table.selections[0]
+    metadata = table.frame.schema.fields[source.positions[0]].metadata
+    declared = metadata.get("ml_attr", {}).get("num_attrs", table.width)
+    if source.form == "ml" and declared != table.width:
+        raise InputError(
+            f"The model takes {table.width:,} values a row, but {source.label} has "
+            f"{declared:,}. Name the column that it was fitted on."
+        )

@@ -1,0 +1,53 @@
+import inspect
+
+import pytest
+
+from jlspark.ml import PCA, PCAModel, RandomProjection
+from tests.ml.frames import ROWS, pca_of
+
+VALUES = {
+    "k": 3,
+    "inputCol": "in",
+    "inputCols": ["a", "b"],
+    "outputCol": "out",
+    "sketchSize": 9,
+    "center": False,
+    "centerTransform": False,
+    "passes": 2,
+    "tolerance": 0.1,
+    "variance": 0.9,
+    "eps": 0.2,
+    "method": "srht",
+    "dim": 32,
+    "seed": 2**64 - 1,
+    "onBadRows": "skip",
+    "outputType": "array",
+}
+
+
+@pytest.mark.parametrize("kind", [PCA, RandomProjection])
+def test_every_param_has_a_keyword_a_getter_and_a_setter(kind):
+    keywords = inspect.signature(kind).parameters
+    assert set(keywords) == {param.name for param in kind().params}
+    for name, keyword in keywords.items():
+        suffix, value = name[0].upper() + name[1:], VALUES[name]
+        assert kind()._value(name) == keyword.default
+        by_setter = getattr(kind(), f"set{suffix}")(value)
+        for stage in (kind(**{name: value}), kind().setParams(**{name: value}), by_setter):
+            assert getattr(stage.copy(), f"get{suffix}")() == value
+
+
+def test_none_puts_a_param_back_to_its_default():
+    pca = PCA(k=2, passes=3).setK(None).setParams(passes=None)
+    assert (pca.isSet("k"), pca.getPasses()) == (False, 1)
+
+
+def test_one_kind_of_input_replaces_the_other():
+    model = pca_of(ROWS, 2).setInputCols(list("abcdef")).setInputCol("v")
+    assert not model.isSet("inputCols")
+    assert not model.setInputCols(list("abcdef")).isSet("inputCol")
+
+
+def test_a_model_needs_a_fit():
+    with pytest.raises(ValueError, match="Get one from fit or load"):
+        PCAModel(None)
