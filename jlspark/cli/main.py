@@ -10,13 +10,15 @@ from collections.abc import Sequence
 import click
 
 from jlspark._version import __version__
-from jlspark.cli import low_rank, plan, project, report, stored
+from jlspark.cli import low_rank, plan, project, report, solvers, stored
 from jlspark.core.errors import InputError
 
 _COMMANDS = (
     low_rank.reduce,
     low_rank.fit,
     project.project,
+    solvers.regress,
+    solvers.kmeans,
     stored.transform,
     stored.merge,
     stored.inspect,

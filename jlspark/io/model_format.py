@@ -17,11 +17,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jlspark._version import __version__
+from jlspark.core.compact_model import CompactModel
 from jlspark.core.errors import InputError
+from jlspark.core.kmeans_model import KMeansModel
 from jlspark.core.low_rank import LowRankModel
 from jlspark.core.matrix import Array
 from jlspark.core.model import Json, Layout, Model
 from jlspark.core.projection_model import ProjectionModel
+from jlspark.core.regression_model import RegressionModel
 from jlspark.io.storage import Place
 
 FORMAT_VERSION = 1
@@ -29,7 +32,10 @@ METADATA = "model.json"
 #: Where an output folder keeps its model. Parquet readers pass over names with an underscore.
 INSIDE_OUTPUT = "_model"
 
-_KINDS: dict[str, type[Model]] = {kind.kind: kind for kind in (LowRankModel, ProjectionModel)}
+_KINDS: dict[str, type[Model]] = {
+    kind.kind: kind
+    for kind in (LowRankModel, ProjectionModel, CompactModel, RegressionModel, KMeansModel)
+}
 M = TypeVar("M", bound=Model)
 
 

@@ -1,0 +1,131 @@
+"""Compact codes of projected rows, and the distances and angles that they estimate.
+
+An int8 code is a little-endian float32 scale, then one signed byte a value: value = scale * byte.
+A sign code is one bit a value, set where the value is positive, and first in a byte's top bit.
+Stored outputs depend on both layouts.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jlspark.core.errors import InputError, one_of
+from jlspark.core.matrix import Array, as_matrix, dense, require_usable, slices
+
+CODES = ("int8", "bits")
+_SCALE_BYTES = 4
+
+
+def compact(Y: Any, code: str) -> Array:
+    """Projected rows (n, m) as rows of bytes: m + 4 for `int8`, and m / 8 for `bits`.
+
+    >>> compact(np.array([[1.0, -2, 3, -4, 5, 6, -7, -8]]), "bits")
+    array([[172]], dtype=uint8)
+    """
+    rows = dense(as_matrix(Y))
+    code_bytes(code, rows.shape[1])
+    require_usable(rows)
+    out = np.packbits(rows > 0, axis=1) if code == "bits" else _to_int8(rows)
+    return np.asarray(out[0]) if np.ndim(Y) == 1 else out
+
+
+def int8_distances(first: Any, second: Any) -> Array:
+    """The Euclidean distance from each int8 code in `first` to each in `second`, as a matrix.
+
+    Codes are rows of uint8, or `bytes` as an output column holds them.
+    """
+    left, right = _both(first, second)
+    (a, bytes_a), (b, bytes_b) = _int8_parts(left), _int8_parts(right)
+    # Sums of products of bytes are exact, so equal codes are exactly zero apart.
+    own_a, own_b = (np.einsum("ij,ij->i", q, q) for q in (bytes_a, bytes_b))
+    squares = (a * a * own_a)[:, np.newaxis] + b * b * own_b
+    squares -= 2 * np.outer(a, b) * (bytes_a @ bytes_b.T)
+    return np.asarray(np.sqrt(np.maximum(squares, 0, out=squares), out=squares))
+
+
+def sign_angles(first: Any, second: Any) -> Array:
+    """The angle in radians from each sign code in `first` to each in `second`, as a matrix.
+
+    After a Gaussian projection to m bits the estimate is unbiased, and its standard error is at
+    most pi / (2 sqrt(m)). Codes are rows of uint8, or `bytes` as an output column holds them.
+    """
+    left, right = _both(first, second)
+    count, out = 8 * left.shape[1], np.empty((len(left), len(right)))
+    signs = _signs(left)
+    for part in slices(len(right), 2**22 // count):
+        out[:, part] = (count - signs @ _signs(right[part]).T) / 2
+    out *= math.pi / count
+    return out
+
+
+def code_bytes(code: str, dim: int) -> int:
+    """The length of the code of `dim` values."""
+    if one_of("compact code", code, CODES) == "int8":
+        return _SCALE_BYTES + dim
+    if dim % 8:
+        raise InputError(
+            f"Sign bits fill whole bytes, so the width must be a multiple of 8, not {dim:,}. "
+            f"Project to {max(8, dim // 8 * 8):,} dimensions."
+        )
+    return dim // 8
+
+
+def from_int8(codes: Array) -> Array:
+    """The rows that int8 codes stand for."""
+    scales, values = _int8_parts(codes)
+    return np.asarray(scales[:, np.newaxis] * values)
+
+
+def _to_int8(rows: Array) -> Array:
+    with np.errstate(over="ignore"):
+        steps = np.abs(rows).max(axis=1, keepdims=True).astype(np.float64) / 127
+        scales = steps.astype("<f4")
+    if not np.isfinite(scales).all():
+        raise InputError("The rows are too large for int8 codes. Scale them to below 1e38 first.")
+    short = scales < steps * (1 - 1e-6)  # only where float32 runs out of digits, near 1e-38
+    scales[short] = np.nextafter(scales[short], np.float32(1))
+    values = np.rint(rows / np.where(scales > 0, scales, 1).astype(np.float64)).astype(np.int8)
+    return np.hstack([scales.view(np.uint8), np.ascontiguousarray(values).view(np.uint8)])
+
+
+def _int8_parts(codes: Array) -> tuple[Array, Array]:
+    """The scales and the signed bytes, both in float64."""
+    if codes.shape[1] > _SCALE_BYTES:
+        scales = codes[:, :_SCALE_BYTES].copy().view("<f4")[:, 0]
+        values = codes[:, _SCALE_BYTES:].astype(np.int8)
+        if np.all(np.isfinite(scales) & (scales >= 0)) and not (values == -128).any():
+            return scales.astype(np.float64), values.astype(np.float64)
+    raise InputError("These are not int8 codes. For sign bits, use sign_angles.")
+
+
+def _signs(codes: Array) -> Array:
+    return 1 - 2 * np.unpackbits(codes, axis=1).astype(np.float32)
+
+
+def _both(first: Any, second: Any) -> tuple[Array, Array]:
+    left, right = _as_codes(first), _as_codes(second)
+    if left.shape[1] != right.shape[1]:
+        raise InputError(
+            f"Codes of {left.shape[1]:,} and {right.shape[1]:,} bytes cannot be compared. "
+            "Make both with the same model."
+        )
+    return left, right
+
+
+def _as_codes(codes: Any) -> Array:
+    if isinstance(codes, np.ndarray) and codes.dtype == np.uint8:
+        if codes.ndim in (1, 2) and codes.shape[-1]:
+            return np.atleast_2d(codes)
+    elif hasattr(codes, "__iter__"):
+        cells = codes.to_pylist() if hasattr(codes, "to_pylist") else codes
+        cells = [cells] if isinstance(cells, bytes | bytearray) else list(cells)
+        lengths = {len(cell) if isinstance(cell, bytes | bytearray) else 0 for cell in cells}
+        if len(lengths) == 1 and 0 not in lengths:
+            return np.frombuffer(b"".join(cells), np.uint8).reshape(len(cells), -1)
+    raise InputError(
+        "Codes must be an array of uint8, or one or more bytes objects of one length. Pass the "
+        "result of jlspark.compact, or the column that `jlspark project --compact` wrote."
+    )

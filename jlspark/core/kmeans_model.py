@@ -1,0 +1,85 @@
+"""Fitted k-means centres, and finding the nearest of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jlspark.core.matrix import Array, Matrix, checked_result, slices
+from jlspark.core.model import Json, Model, RowMap
+
+
+class Nearest:
+    """Maps rows to the number of their nearest centre."""
+
+    def __init__(self, centers: Array) -> None:
+        # ||x - c||^2 is taken about the centres' own middle, or a large mean would cancel it all.
+        middle = centers.mean(axis=0)
+        self._arms = np.ascontiguousarray((centers - middle).T)
+        self._bars = middle @ self._arms + np.einsum("ij,ij->j", self._arms, self._arms) / 2
+
+    def __call__(self, rows: Matrix) -> Array:
+        labels = np.empty(rows.shape[0], np.int32)
+        for part in slices(len(labels), 2**20 // len(self._bars)):
+            with np.errstate(over="ignore", invalid="ignore"):
+                scores = rows[part].astype(np.float64, copy=False) @ self._arms - self._bars
+            labels[part] = checked_result(scores, rows).argmax(axis=1)
+        return labels
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KMeansModel(Model):
+    """`transform` gives the number of the nearest centre: one int32 for each row."""
+
+    kind = "kmeans"
+    #: (k, input_dim), in the original space.
+    centers: Array
+    #: The sum of squared distances from the fitted rows to their nearest centres.
+    cost: float
+    #: How many of the fitted rows are nearest to each centre.
+    sizes: Array
+    #: The method, dim and seed of the projection that was clustered. No method means none.
+    _method: str | None
+    _dim: int
+    _seed: int
+
+    @property
+    def input_dim(self) -> int:
+        return int(self.centers.shape[1])
+
+    @property
+    def output_dim(self) -> int:
+        return 1
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.sizes.sum())
+
+    def _row_map(self) -> RowMap:
+        return Nearest(self.centers)
+
+    def _describe(self) -> Json:
+        figures = {"n_rows": self.n_rows, "k": len(self.centers), "sizes": self.sizes.tolist()}
+        return figures | self._to_parts()[0]
+
+    def _summary(self) -> dict[str, str]:
+        through = f"{self._method} to {self._dim:,}" if self._method else "no projection"
+        sizes = self.sizes
+        return {
+            "Clusters": f"{len(sizes):,}, of {sizes.min():,} to {sizes.max():,} rows",
+            "Cost": f"{self.cost:.6g}, measured on the original rows",
+            "Method": f"{through}, seed {self._seed}",
+        }
+
+    def __repr__(self) -> str:
+        return f"KMeansModel(k={len(self.centers)}, width={self.input_dim}, cost={self.cost:.6g})"
+
+    def _to_parts(self) -> tuple[Json, dict[str, Array]]:
+        values = {"cost": self.cost, "method": self._method, "dim": self._dim, "seed": self._seed}
+        return values, {"centers": self.centers, "sizes": self.sizes}
+
+    @classmethod
+    def _from_parts(cls, values: Json, arrays: dict[str, Array]) -> KMeansModel:
+        projection = values["method"], values["dim"], values["seed"]
+        return cls(arrays["centers"], values["cost"], arrays["sizes"], *projection)

@@ -1,0 +1,118 @@
+"""k-means on a DataFrame: project, cluster with MLlib, then return to the original columns."""
+
+from __future__ import annotations
+
+import operator
+from contextlib import suppress
+
+import numpy as np
+from pyspark.errors import PySparkException
+from pyspark.sql import DataFrame
+from pyspark.sql import types as T
+
+from jlspark.core import choice, clustering
+from jlspark.core.clustering import KMeansSettings, Totals
+from jlspark.core.errors import InputError
+from jlspark.core.kmeans_model import KMeansModel, Nearest
+from jlspark.core.matrix import Array, Matrix, dense
+from jlspark.core.model import RowMap
+from jlspark.spark.columns import Features
+from jlspark.spark.fold import fold
+from jlspark.spark.mapping import Output, map_alone, with_layout
+from jlspark.spark.pca import Say
+from jlspark.spark.rows import Counts
+from jlspark.spark.session import is_connect
+from jlspark.spark.table import Table, open_table
+
+_DIM = 128
+
+
+def kmeans(
+    df: DataFrame,
+    features_col: Features,
+    k: int,
+    *,
+    dim: int | None = None,
+    method: str = "auto",
+    seed: int = 0,
+    refine: int = 0,
+    on_bad_rows: str = "error",
+) -> KMeansModel:
+    """Cluster the rows through a projection to `dim`, in three passes and `refine` more.
+
+    `.centers` are in the original space, and `.cost` is measured there, to the nearest centre.
+    """
+    settings = KMeansSettings(k, dim, method, seed, refine)
+    table = open_table(df, features_col, on_bad_rows=on_bad_rows)
+    return with_layout(fit(table, settings)[0], table)
+
+
+def fit(
+    table: Table, settings: KMeansSettings, say: Say = lambda _: None
+) -> tuple[KMeansModel, Counts]:
+    width, k, seed = table.width, int(settings.k), int(settings.seed)
+    groups, dim, projection = settings.groups(width), int(settings.dim or min(_DIM, width)), None
+    if dim != width:
+        projection = choice.for_table(settings.method, width, table.nonzeros, seed, dim=dim)
+
+    def project(rows: Matrix) -> Array:
+        narrow = projection.transform(rows) if projection else dense(rows)
+        return narrow.astype(np.float64, copy=False)
+
+    say(f"Clustering the rows in {dim:,} dimensions")
+    found = _mllib_centers(table, project, dim, groups, settings)
+    nearest = Nearest(found)
+    say("Taking the centres in the original columns")
+    sums, counts = _totals(table, lambda rows: nearest(project(rows)), len(found))
+    centers = clustering.join(sums, k, seed)
+    for left in range(settings.refine, -1, -1):
+        say("Refining the centres" if left else "Measuring the cost")
+        sums, again = _totals(table, Nearest(centers), k, centers)
+        counts.require_same(again)
+        moved = sums.means(centers)
+        if not left or np.array_equal(moved, centers):
+            break
+        centers = moved
+    method = projection.method if projection else None
+    return KMeansModel(centers, sums.cost, sums.sizes, method, dim, seed), counts
+
+
+def _totals(
+    table: Table, assign: RowMap, count: int, centers: Array | None = None
+) -> tuple[Totals, Counts]:
+    shape = count, table.width
+    return fold(
+        table,
+        lambda batches: clustering.totals((rows for (rows,) in batches), assign, shape, centers),
+        operator.add,
+    )
+
+
+def _mllib_centers(
+    table: Table, project: RowMap, dim: int, groups: int, settings: KMeansSettings
+) -> Array:
+    """At most `groups` centres of the projected rows."""
+    spark = table.frame.sparkSession
+    if is_connect(spark) and spark.version.startswith("3."):
+        raise InputError(
+            "kmeans needs MLlib, which Spark Connect has only from Spark 4. Use a classic "
+            "session, or upgrade Spark."
+        )
+    from pyspark.ml.clustering import KMeans  # slow to import, and executors never need it
+
+    narrow = map_alone(table, Output("narrow", project, dim, T.ArrayType(T.DoubleType(), False)))
+    with suppress(PySparkException):  # serverless platforms have no cache
+        narrow.persist()
+    try:
+        with table.running():
+            n_rows = narrow.count()
+        if min(groups, n_rows) < 2:  # MLlib refuses; with no good row, the next pass says why
+            return np.zeros((1, dim))
+        # Groups that will be joined afterwards need not have settled.
+        steps = 20 if groups == settings.k else 4
+        estimator = KMeans(k=groups, maxIter=steps, seed=int(settings.seed) % 2**63)
+        # MLlib keeps its own, faster, copy only of a frame that is not itself cached.
+        return np.array(estimator.fit(narrow.toDF("features")).clusterCenters())
+    finally:
+        with suppress(PySparkException):
+            narrow.unpersist()
