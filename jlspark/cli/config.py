@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from jlspark.core.errors import InputError, suggestion
+from jlspark.core.errors import InputError, one_of, suggestion
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -25,6 +26,8 @@ _RIVALS = (
     ("input_col", "input_cols"),
 )
 _TABLES = ("option", "conf")
+#: Up to a line's value. Text pasted from a web page has no-break spaces there.
+_KEY = re.compile(r"(?m)^[\w. \t\u00a0-]+=[ \t\u00a0]*")
 
 
 def load(ctx: click.Context, _: click.Parameter, path: str | None) -> str | None:
@@ -68,7 +71,8 @@ def _read(path: str) -> dict[str, Any]:
         raw = Path(path).read_bytes()
         is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         text = raw.decode("utf-16" if is_wide else "utf-8-sig")
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+        return tomllib.loads(_KEY.sub(lambda key: key[0].replace("\u00a0", " "), text))
     except OSError as error:
         raise InputError(
             f"Cannot read the config {path}: {error.strerror}. Check the path."
@@ -78,7 +82,8 @@ def _read(path: str) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"The config {path} is not valid TOML: {error}. "
-            'Write lines like rank = 20 or method = "srht".'
+            'Write lines like rank = 20 or method = "srht", with straight quotes, '
+            "and put a path with backslashes in single quotes."
         ) from None
 
 
@@ -115,6 +120,8 @@ def _as_typed(path: str, key: str, value: Any, param: click.Parameter) -> Any:
     if any(isinstance(v, list | dict) or isinstance(v, bool) != is_flag for v in values):
         wanted = "true or false" if is_flag else "a number or text in quotes"
         raise InputError(f"In {path}, {key} must be {wanted}.")
+    if isinstance(param.type, click.Choice):
+        return one_of(f"{key} in {path}:", str(value).lower(), map(str, param.type.choices))
     if many and isinstance(value, str) and param.name not in _TABLES:
         return [part.strip() for part in value.split(",")]
     return [str(v) for v in values] if many else value if is_flag else str(value)

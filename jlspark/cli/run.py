@@ -29,6 +29,8 @@ from jlspark.spark.rows import Counts
 from jlspark.spark.table import Table, open_table
 
 M = TypeVar("M", bound=Model)
+#: Names like those of the files that a run writes.
+_IN_OUTPUT = ("part-00000-0-c000.snappy.parquet", "model.json")
 
 
 class Run:
@@ -209,8 +211,16 @@ class Run:
         """Refuse an output or a record that would replace what it must not."""
         if self.params.get("output"):
             publish.check_target(self.place(self["output"]), self["overwrite"], self._needed)
+            self._refuse_match("output", self.place(self["output"]), _IN_OUTPUT)
         if self["record"]:
             self._record_place()
+
+    def _refuse_match(self, role: str, place: Place, inside: tuple[str, ...] = ()) -> None:
+        if self._input and self._input.glob and self._input.glob.would_match(place, inside):
+            raise InputError(
+                f"The input {self['input']} would match the {role} {place}, so the next run "
+                "would read it. Write it elsewhere, or narrow the pattern."
+            )
 
     def _record_place(self) -> Place:
         spark = vars(self).get("spark")  # a failed run does not start one for its record
@@ -219,6 +229,7 @@ class Run:
         for role, other in self._needed + written:
             if publish.within(place.resolved(), other.resolved()):
                 raise InputError(f"--record would change the {role} {other}. Put it elsewhere.")
+        self._refuse_match("record", place)
         if place.exists() and (place.is_dir() or b"record_version" not in place.read(64)):
             raise InputError(
                 f"--record would replace {place}, which is no record. Name a new file."

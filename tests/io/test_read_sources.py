@@ -5,6 +5,9 @@ from jlspark.core.errors import InputError
 from jlspark.io.readers import Fitted, ReadOptions, npy, read_input
 from jlspark.io.readers.columns import Kind, choose_features
 from jlspark.io.readers.failures import scrub
+from jlspark.io.readers.globs import Glob
+from jlspark.io.storage import locate
+from tests.support import read_column
 
 TABLE = "SELECT 1 AS userId, 2.5D AS `a.b`, 3 AS c, 'x' AS note, 7 AS day"
 
@@ -18,7 +21,7 @@ def test_ids_and_partition_columns_are_not_features(spark, tmp_path, format):
     assert "'day' (partition column)" in result.notes[1]
     assert tuple(result.frame.first()) == (1, 2.5, 3, "x", 7)
     globbed = read_input(spark, f"{tmp_path}/t/day=*/*.{format}", ReadOptions())
-    assert globbed.paths == (str(tmp_path / "t"),)
+    assert globbed.paths == tuple(map(str, tmp_path.glob(f"t/day=7/*.{format}")))
 
 
 def test_a_table_reports_its_location(spark):
@@ -89,3 +92,74 @@ def test_a_model_picks_its_own_columns_in_its_own_order():
     assert choose(["a", "b"], model, input_cols=("*",)) == ("b", "a")
     with pytest.raises(InputError, match="fitted on 'b', which the input lacks"):
         choose(["a", "c"], model)
+
+
+def test_dates_are_not_features():
+    assert choose(["day", "order_date", "days_late", "a"]) == ("days_late", "a")
+
+
+@pytest.fixture
+def days(tmp_path):
+    root = tmp_path / "in [1]"
+    for number, name in enumerate(["day1.csv", "day2.csv", "day*.csv", "old/day3.csv"]):
+        (root / name).parent.mkdir(exist_ok=True)
+        (root / name).write_text(f"id,a,b\n{number},{number},7\n")
+    return root
+
+
+@pytest.mark.parametrize(
+    ("pattern", "names"),
+    [
+        ("day?.csv", {"day1.csv", "day2.csv", "day*.csv"}),
+        ("day[^1*].csv", {"day2.csv"}),
+        (r"day\*.cs?", {"day*.csv"}),
+        ("{old/day{3,4},day1}.csv", {"old/day3.csv", "day1.csv"}),
+        ("o*", {"old"}),
+    ],
+)
+def test_globs_match_as_hadoop_does(spark, days, pattern, names):
+    found = Glob.expand(locate(days), pattern).matches
+    assert {str(place.local.relative_to(days)) for place in found} == names
+    read = spark.read.text(f"{days.parent}/in \\[1\\]/{pattern}").inputFiles()
+    assert len(read) == len(names)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "output", "matches"),
+    [
+        ("day*.csv", "out", False),
+        ("day*.csv", "day9.csv", True),
+        ("day*", "day9/out", True),
+        ("*/*.csv", "out", False),
+        ("*/*.parquet", "out", True),
+        ("*/day*", "old/day9", True),
+        ("*", "../out", False),
+        ("day*", "../link/day9", True),
+    ],
+)
+def test_what_a_glob_would_match_later(days, pattern, output, matches):
+    (days.parent / "link").symlink_to(days)
+    glob = Glob.expand(locate(days), pattern)
+    assert glob.would_match(locate(days / output), ["part-0.parquet"]) is matches
+
+
+def test_an_output_may_lie_beside_a_glob_but_not_in_its_way(spark, cli, days, monkeypatch):
+    monkeypatch.chdir(days)
+    for source, output, cause in [
+        ("day[12].csv", "day1.csv", "own input"),
+        ("*/day3.csv", "old", "own input"),
+        ("o*", "old/out", "inside this run's own input"),
+        ("day[129].csv", "day9.csv", "would match the output"),
+    ]:
+        assert cause in cli("reduce", source, output, "--rank", 1, "--overwrite", code=2).err
+    cli("reduce", "day[12].csv", "out", "--rank", 1)
+    assert read_column("out").tolist() == [[-0.5], [0.5]]
+    assert (days / "day1.csv").is_file() and (days / "old" / "day3.csv").is_file()
+
+
+def test_any_other_spark_source_is_read_by_its_format(spark, tmp_path):
+    (tmp_path / "rows").write_text("[1, 2]|[3, 4]")
+    options = ReadOptions(format="text", options={"lineSep": "|"}, input_col="VALUE")
+    result = read_input(spark, str(tmp_path / "rows"), options)
+    assert (result.features, result.paths) == ("value", (str(tmp_path / "rows"),))
+    assert [row.value for row in result.frame.collect()] == ["[1, 2]", "[3, 4]"]

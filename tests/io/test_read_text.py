@@ -3,6 +3,7 @@ import gzip
 
 import pytest
 
+import jlspark
 from jlspark.core.errors import InputError
 from jlspark.io.readers import UNREADABLE, Fitted, ReadOptions, delimited, read_input
 
@@ -162,3 +163,37 @@ def test_libsvm_follows_the_model(read):
         read("1 0:1\n", "a.svm", model)
     with pytest.raises(InputError, match="--index-base is 0"):
         read("1 1:1\n", "a.svm", model, index_base=0)
+
+
+def test_libsvm_is_never_shifted_against_its_own_comment(read):
+    content = "# Column indices are zero-based\n1 1:5 2:6\n"
+    assert rows(read(content, "a.svm")) == [(1.0, (0, 3, [1, 2], [5.0, 6.0]), None)]
+    with pytest.raises(InputError, match="says that its indices start at 0"):
+        read(content, "a.svm", Fitted(10, None, 1))
+
+
+def test_a_row_of_totals_is_bad_but_the_word_total_is_data(read):
+    result = read("name;a;b\nx;1,5;2\ny;2;5\nTotal;3,5;7\n")
+    assert [row[-1] for row in rows(result)] == [None, None, "Total;3,5;7"]
+    assert "add up the others" in result.notes[-1]
+    assert rows(read("word,a,b\nx,1.5,2\ntotal,0.5,3\n"))[1] == ("total", 0.5, 3, None)
+
+
+def test_columns_with_gaps_are_named(read):
+    result = read("when,a,b,c\n05.01.2024,1,2,3\n06.01.2024,4,,6\n07.01.2024,7,8,(9)\n")
+    assert result.features == ("a", "b", "c")
+    assert result.notes[-1].startswith("2 cell(s) in 'b', 'c' are empty or no plain number")
+
+
+@pytest.mark.parametrize("body", ["", '1\t100,200,300\n2\t"4,5,6"\n'])
+def test_a_features_column_holds_vectors_with_no_rows_or_no_brackets(read, body):
+    result = read(f"id\tfeatures\n{body}", "data.tsv")
+    assert (result.format, result.features) == ("tsv", "features")
+
+
+def test_vectors_as_text_are_read_unless_elided(spark, cli, tmp_path):
+    source, out = tmp_path / "cells.csv", tmp_path / "out"
+    source.write_text('id,features\n0,"[1,2,3]"\n1,"[4 5 6]"\n2,"[1 2 ... 9]"\n')
+    assert "shortened with '...'" in cli("fit", source, out, "--rank", 1, code=2).err
+    assert "1 elided" in cli("fit", source, out, "--rank", 1, "--on-bad-rows", "skip").out
+    assert jlspark.load(out).mean.tolist() == [2.5, 3.5, 4.5]

@@ -20,6 +20,8 @@ _SIGN = "[-+\u2212]?"
 _EXPONENT = "([eE][-+]?[0-9]+)"
 _GAP = " \u00a0\u202f'\u2019"
 _UNIT = "[$€£¥%]"
+# Several points must group thousands, or the cell is a date or a version: 05.01.2024.
+_AMOUNT = "([0-9][0-9,]*([.][0-9]*)?|[0-9]{1,3}([.][0-9]{3})+(,[0-9]*)?)"
 
 
 def plain_number(mark: str) -> str:
@@ -61,7 +63,7 @@ FORMS = {
     "grouped ,": grouped_number(","),
     "missing": r"(?i:[-+]?(nan|inf|infinity)|na|n/a|null|none|\\n|#[a-z/0-9]+[!?]?|[-?.])",
     # Not readable, but a sign that the column is meant to be numeric.
-    "decorated": rf"[-+(<>']?({_UNIT} ?)?-?[0-9][0-9.,]*[{PADDING}]?{_UNIT}?[-)]?",
+    "decorated": rf"[-+(<>']?({_UNIT} ?)?-?{_AMOUNT}[{PADDING}]?{_UNIT}?[-)]?",
     "vector": r"(?s:[\[(].*[0-9].*[\])])",
     "text": "(?s:.*)",
 }

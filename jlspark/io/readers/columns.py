@@ -16,11 +16,11 @@ from jlspark.io.readers.options import Fitted, ReadOptions
 Features = str | tuple[str, ...]
 
 _ID_WORDS = {"id", "ids", "uid", "uuid", "guid", "label", "labels"}
-_ID_ENDINGS = {"key", "idx", "target", "class", "timestamp", "code", "pk"}
+_ID_ENDINGS = {"key", "idx", "target", "class", "timestamp", "date", "code", "pk"}
 _ID_NAMES = re.compile(
     r"index|level 0|index level \d+|unnamed \d+|(row|line|record|serial) ?(num|number|no|index)?"
     r"|(user|item|row|customer|product|movie|doc|sample|order|session|record|patient|q)id"
-    r"|name|no|nr|ts|date|datetime|time|(created|updated) at|category|outcome|fold|split"
+    r"|name|no|nr|ts|day|datetime|time|(created|updated) at|category|outcome|fold|split"
     r"|zip|zipcode|postcode|sku"
 )
 
@@ -41,8 +41,9 @@ def kind_of(data_type: T.DataType) -> Kind:
     """The kind of a typed column."""
     if isinstance(data_type, T.NumericType):
         return Kind.NUMBER
-    if isinstance(data_type, T.ArrayType) and isinstance(data_type.elementType, T.NumericType):
-        return Kind.VECTOR
+    if isinstance(data_type, T.ArrayType):
+        is_vector = isinstance(data_type.elementType, T.NumericType | T.BooleanType)
+        return Kind.VECTOR if is_vector else Kind.OTHER
     if isinstance(data_type, T.UserDefinedType):
         data_type = data_type.sqlType()
     if isinstance(data_type, T.StructType):
@@ -79,6 +80,20 @@ def refuse_repeats(names: Iterable[str], where: str) -> None:
     repeats = [name for name, count in Counter(map(str.lower, names)).items() if count > 1]
     if repeats:
         raise InputError(f"{where} has more than one column named {listed(repeats)}. Rename one.")
+
+
+def refuse_choice(options: ReadOptions, format: str) -> None:
+    """For a format whose features are always one column, named `features`."""
+    if options.input_cols or options.exclude_cols or not holds_vectors("features", options):
+        raise InputError(
+            f"{format} has one feature column, which is used whole. "
+            "Leave out --input-col, --input-cols and --exclude-cols."
+        )
+
+
+def holds_vectors(name: str, options: ReadOptions) -> bool:
+    """Whether `name` is the column in which vectors are looked for first."""
+    return _folded(name) == _folded(options.input_col or "features")
 
 
 def choose_features(

@@ -60,11 +60,11 @@ def lossless_type(tally: Tally, mark: str) -> str | None:
     return "double" if sure and fits else None
 
 
-def is_clean(tally: Tally, mark: str) -> bool:
-    """Whether every cell of a feature column is a number or blank."""
+def strays(tally: Tally, mark: str) -> int:
+    """How many cells of a feature column are neither numbers nor blank."""
     unclean = {"missing", "decorated", "vector", "text"}
     unclean.update(f"{form} {_OTHER[mark]}" for form in ("exact", "plain", "grouped"))
-    return unclean.isdisjoint(tally)
+    return sum(tally[form] for form in unclean)
 
 
 def is_ready(tally: Tally, mark: str) -> bool:

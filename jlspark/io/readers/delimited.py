@@ -7,24 +7,32 @@ names from one file only, and stops noticing ragged rows when a query prunes col
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from jlspark.core.errors import InputError, byte_size
-from jlspark.io.readers import decimals
+from jlspark.io.readers import decimals, totals
 from jlspark.io.readers.cells import PADDING, Tally, count_forms, kind_of_cells
-from jlspark.io.readers.columns import Features, Kind, choose_features, listed, refuse_repeats
+from jlspark.io.readers.columns import (
+    Features,
+    Kind,
+    choose_features,
+    holds_vectors,
+    listed,
+    refuse_repeats,
+)
 from jlspark.io.readers.files import no_files
-from jlspark.io.readers.heads import Head, unknown_encoding
+from jlspark.io.readers.heads import Head
 from jlspark.io.readers.layout import Layout, sniff
 from jlspark.io.readers.lines import BLANK, TextFiles, union
-from jlspark.io.readers.options import UNREADABLE, Fitted, Input
+from jlspark.io.readers.options import UNREADABLE, Fitted, Input, ReadOptions
 
 # A file that cannot be split at line ends is held whole by one task.
 _WHOLE_FILE_BYTES = 64 << 20
 _NOT_APPLIED = ("mode", "nanvalue", "emptyvalue", "dateformat", "timestampformat", "locale")
+_SOUND = "status IS NULL OR status = 'total'"
 
 Files = Sequence[tuple[Head, Layout]]
 
@@ -32,17 +40,12 @@ Files = Sequence[tuple[Head, Layout]]
 def read_delimited(text: TextFiles, format: str, fitted: Fitted | None) -> Input:
     """Read every file by its own header, and type the columns from all of their cells."""
     options = text.options
-    settings = {key.lower(): value for key, value in options.options.items()}
-    files = _layouts(text, settings)
+    files = _layouts(text)
     layout = files[0][1]
     refuse_repeats([*layout.names, *text.partition_names, UNREADABLE], text.source.text)
-    rows, tallies, statuses = _survey(text, files, settings)
+    rows, tallies, statuses = _survey(text, files)
 
-    kinds = {name: kind_of_cells(tally) for name, tally in tallies.items()}
-    if not any(tallies.values()):  # With no rows, the names are all there is to go by.
-        kinds = dict.fromkeys(kinds, Kind.NUMBER)
-    if layout.has_header and kinds.get("_c0") is Kind.NUMBER:  # pandas writes its index so.
-        kinds["_c0"] = Kind.CODE
+    kinds = _kinds(tallies, layout, options, fitted)
     kinds |= dict.fromkeys(text.partition_names, Kind.PARTITION)
     features, picked = choose_features(kinds, options, fitted)
     scalars = {name: tallies[name] for name in _scalar_names(features) if name in tallies}
@@ -50,21 +53,49 @@ def read_delimited(text: TextFiles, format: str, fitted: Fitted | None) -> Input
     if mark == "," and isinstance(features, str):
         raise InputError("Vectors in text cells must use decimal points. Leave out --decimal.")
 
+    notes = [*text.notes, *_notes(layout, mark, statuses, options.options), *picked]
+    notes += _gaps(scalars, mark)
     frame = _typed(rows, tallies, features, mark, text.partition_slots)
+    bad, is_total = F.col("unreadable"), F.col("status").eqNullSafe("total")
+    numbers = [f"c{at}" for at, name in enumerate(tallies) if name in scalars]
+    if (count := statuses["total"]) and numbers:
+        if totals.add_up(frame, is_total, numbers):
+            bad |= is_total
+            notes.append(f"{count:,} row(s) of totals add up the others, and so are bad rows.")
+        else:
+            notes.append(f"{count:,} row(s) labelled as totals do not add up, so stay as data.")
+    frame = frame.withColumn("line", F.when(bad, F.col("line"))).drop("status", "unreadable")
     frame = frame.toDF(*layout.names, *text.partition_names, UNREADABLE)
-    notes = [*text.notes, *_notes(layout, mark, statuses, settings), *picked]
     return Input(frame, features, format, notes=tuple(notes))
+
+
+def _kinds(
+    tallies: Mapping[str, Tally], layout: Layout, options: ReadOptions, fitted: Fitted | None
+) -> dict[str, Kind]:
+    kinds = {name: kind_of_cells(tally) for name, tally in tallies.items()}
+    if no_rows := not any(tallies.values()):  # Then the names are all there is to go by.
+        kinds = dict.fromkeys(kinds, Kind.NUMBER)
+    if layout.has_header and kinds.get("_c0") is Kind.NUMBER:  # pandas writes its index so.
+        kinds["_c0"] = Kind.CODE
+    if options.input_cols or options.decimal or (fitted and fitted.columns):
+        return kinds
+    for name, tally in tallies.items():
+        # Where vectors are expected, 1,2,3 and 100 200 300 are lists, and not grouped digits.
+        lists = tally["decorated"] + tally["grouped ."] + tally["spaced"]
+        if holds_vectors(name, options) and (no_rows or 2 * lists > tally.total()):
+            kinds[name] = Kind.VECTOR
+    return kinds
 
 
 def _scalar_names(features: Features) -> tuple[str, ...]:
     return () if isinstance(features, str) else features
 
 
-def _layouts(text: TextFiles, settings: dict[str, str]) -> Files:
+def _layouts(text: TextFiles) -> Files:
     files: list[tuple[Head, Layout]] = []
     for head in text.heads:
         known = files[0][1] if files and files[0][1].fits(head) else None
-        layout = known or sniff(head, text.options, settings)
+        layout = known or sniff(head, text.options)
         if layout is None:
             continue
         files.append((head, layout))
@@ -79,18 +110,16 @@ def _layouts(text: TextFiles, settings: dict[str, str]) -> Files:
     return files
 
 
-def _survey(
-    text: TextFiles, files: Files, settings: dict[str, str]
-) -> tuple[DataFrame, dict[str, Tally], Counter[str]]:
+def _survey(text: TextFiles, files: Files) -> tuple[DataFrame, dict[str, Tally], Counter[str]]:
     """The rows and their tallies: by lines, in parallel, unless that proves to misread them."""
     names = files[0][1].names
     preamble = [raw for _, layout in files for raw in layout.preamble if raw.strip()]
-    multiline = settings.get("multiline", "").lower()
+    multiline = text.options.options.get("multiline", "").lower()
     whole = multiline == "true" or any("\n" in raw or "\r" in raw for raw in preamble)
-    rows = _rows(text, files, settings, whole)
+    rows = _rows(text, files, whole)
     tallies, statuses = count_forms(rows, len(names))
-    if statuses["garbled"] and text.options.encoding is None:
-        raise unknown_encoding(f"A line of {text.source.text}", files[0][0].encoding)
+    if statuses["garbled"]:
+        text.require_encoding()
     # Lines carry no numbers, so headers are told by their text, which a row might share.
     lookalikes = statuses["preamble"] > len(preamble)
     if not whole and (lookalikes or (statuses["open"] and multiline != "false")):
@@ -105,25 +134,24 @@ def _survey(
                 f"{text.source.text} has {cause}, so it cannot be read in parallel. Give --option "
                 f"multiLine=true to read each file ({byte_size(largest)}) in one task{other}."
             )
-        rows = _rows(text, files, settings, whole=True)
+        rows = _rows(text, files, whole=True)
         tallies, statuses = count_forms(rows, len(names))
     return rows, dict(zip(names, tallies, strict=True)), statuses
 
 
-def _rows(text: TextFiles, files: Files, settings: dict[str, str], whole: bool) -> DataFrame:
-    """Columns `line`, `status` (null for a sound row), `cells` and the partition slots."""
+def _rows(text: TextFiles, files: Files, whole: bool) -> DataFrame:
+    """Columns `line`, `status`, `cells` and the partition slots.
+
+    A sound row has cells, and a status of null, or of "total" if it is labelled as one.
+    """
     groups = defaultdict(list)
     for head, layout in files:
         groups[layout.dialect, layout.names, len(layout.preamble)].append((head, layout))
-    return union(
-        _group_rows(text, group, files[0][1].names, settings, whole) for group in groups.values()
-    )
+    return union(_group_rows(text, group, files[0][1].names, whole) for group in groups.values())
 
 
-def _group_rows(
-    text: TextFiles, files: Files, names: Sequence[str], settings: dict[str, str], whole: bool
-) -> DataFrame:
-    layout, slots = files[0][1], text.partition_slots
+def _group_rows(text: TextFiles, files: Files, names: Sequence[str], whole: bool) -> DataFrame:
+    layout, slots, settings = files[0][1], text.partition_slots, text.options.options
     dialect, width = layout.dialect, len(names)
     line, cells, garbled = F.col("line"), F.col("cells"), F.col("garbled")
     frame = text.lines([head for head, _ in files], whole=whole)
@@ -153,6 +181,7 @@ def _group_rows(
         .when(garbled, "garbled")
         .when(dialect.is_open(line), "open")
         .when(ragged, "ragged")
+        .when(totals.is_labelled(cells), "total")
     )
     position = {name.lower(): at for at, name in enumerate(layout.names)}
     order = [position[name.lower()] for name in names]
@@ -161,24 +190,24 @@ def _group_rows(
         ordered = F.expr(f"array({', '.join(f'cells[{at}]' for at in order)})")
     if "nullvalue" in settings:
         ordered = F.transform(ordered, lambda cell: F.when(cell != settings["nullvalue"], cell))
-    sound = F.when(F.col("status").isNull(), ordered).alias("cells")
+    sound = F.when(F.expr(_SOUND), ordered).alias("cells")
     return frame.withColumn("status", status).select("line", "status", sound, *slots)
 
 
 def _typed(
     rows: DataFrame, tallies: dict[str, Tally], features: Features, mark: str, slots: list[str]
 ) -> DataFrame:
-    """One column for each cell, then the partition slots, then the unreadable line."""
+    """A column for each cell, the partition slots, `line`, `status` and `unreadable`."""
     scalars = set(_scalar_names(features))
     columns, to_respell, unclean = [], [], []
     for at, (name, tally) in enumerate(tallies.items()):
         cell = f"cells[{at}]"
         to_type = None if name == features else decimals.lossless_type(tally, mark)
         if name in scalars and to_type is None:
-            if decimals.is_clean(tally, mark):
-                to_type = "double"
-            else:
+            if decimals.strays(tally, mark):
                 unclean.append(cell)
+            else:
+                to_type = "double"
         if (to_type or name in scalars) and not decimals.is_ready(tally, mark):
             to_respell.append(cell)
             cell = f"numbers[{len(to_respell) - 1}]"
@@ -189,18 +218,31 @@ def _typed(
 
     status = F.col("status")
     rows = rows.where(status.isNull() | ~status.isin("blank", "empty", "preamble"))
-    unreadable = status.isNotNull()
+    unreadable = ~F.expr(_SOUND)
     if unclean:
         unreadable |= F.exists(array(unclean), lambda cell: decimals.misleads(cell, mark))
-    rows = rows.withColumn("line", F.when(unreadable, F.col("line")))
+    rows = rows.withColumn("unreadable", unreadable)
     if to_respell:
         numbers = F.transform(array(to_respell), lambda cell: decimals.respelled(cell, mark))
         rows = rows.withColumn("numbers", F.explode(F.array(numbers)))
-    return rows.selectExpr(*(f"{sql} AS c{at}" for at, sql in enumerate(columns)), *slots, "line")
+    named = (f"{sql} AS c{at}" for at, sql in enumerate(columns))
+    return rows.selectExpr(*named, *slots, "line", "status", "unreadable")
+
+
+def _gaps(scalars: Mapping[str, Tally], mark: str) -> list[str]:
+    """Which columns make rows bad. A bad row's own message can only name the row."""
+    counts = {name: t["blank"] + decimals.strays(t, mark) for name, t in scalars.items()}
+    names = [name for name, count in counts.items() if count]
+    if not names:
+        return []
+    return [
+        f"{sum(counts.values()):,} cell(s) in {listed(names)} are empty or no plain number, which "
+        "makes their rows bad. Mend them, or leave a column out with --exclude-cols."
+    ]
 
 
 def _notes(
-    layout: Layout, mark: str, statuses: Counter[str], settings: dict[str, str]
+    layout: Layout, mark: str, statuses: Counter[str], settings: Mapping[str, str]
 ) -> list[str]:
     notes = []
     if layout.dialect.delimiter not in (",", "\t"):

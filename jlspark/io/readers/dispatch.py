@@ -59,12 +59,13 @@ def read_input(
             if format is None and is_table(spark, source):
                 return read_table(spark, source, options, fitted)
             raise not_found(spark, source)
-        format = format or detect_format(spark, found, _with_spark_options(options))
-        result = _read_files(spark, format, found, options, fitted)
+        as_text = _with_spark_options(options)
+        format = format or detect_format(spark, found, as_text)
+        result = _read_files(spark, format, found, as_text if format in _TEXT else options, fitted)
         notes = _idle_flags(options, format)
         if format in FILE_FORMATS:
-            notes += unread_folders(found, options.options)
-        return replace(result, notes=(*notes, *result.notes), paths=(str(found.root),))
+            notes += unread_folders(found, as_text.options)
+        return replace(result, notes=(*notes, *result.notes), paths=found.paths, glob=found.glob)
 
 
 def _read_files(
@@ -73,10 +74,10 @@ def _read_files(
     if format == "npy":
         return read_npy(spark, source, options)
     if format not in _TEXT:
-        if options.format and not source.is_glob and not some_files(source.root):
+        if options.format and not source.glob and not some_files(source.root):
             raise no_files(source)
         return read_native(spark, format, source, options, fitted)
-    text = TextFiles.open(spark, source, _with_spark_options(options))
+    text = TextFiles.open(spark, source, options)
     if format == "json":
         return read_json(text, fitted)
     if format == "libsvm":
@@ -93,8 +94,10 @@ def _read_other(
     except InputError:
         found = None
     result = read_native(spark, format, found or source, options, fitted)
+    if found is not None:
+        return replace(result, paths=found.paths, glob=found.glob)
     paths = [value for key, value in options.options.items() if key.lower() == "path"]
-    return replace(result, paths=(str(found.root),) if found else tuple(paths))
+    return replace(result, paths=tuple(paths))
 
 
 def _check(options: ReadOptions) -> None:
@@ -113,7 +116,10 @@ def _check(options: ReadOptions) -> None:
 
 
 def _with_spark_options(options: ReadOptions) -> ReadOptions:
-    """Take Spark's spellings of the text flags, such as --option sep=;, as those flags."""
+    """Take Spark's spellings of the text flags, such as --option sep=;, as those flags.
+
+    The keys of the options that remain are in lower case, which the text readers rely on.
+    """
     rest = {key.lower(): value for key, value in options.options.items()}
     encoding = rest.pop("encoding", None) or rest.pop("charset", None)
     delimiter = options.delimiter or rest.get("sep") or rest.get("delimiter")

@@ -10,9 +10,8 @@ from urllib.parse import unquote
 from pyspark.sql import SparkSession
 
 from jlspark.core.errors import InputError, suggestion
+from jlspark.io.readers.globs import WILDCARD, Glob, literal
 from jlspark.io.storage import Place, locate
-
-_GLOB = re.compile(r"[*?\[{]")
 
 
 @dataclass(frozen=True)
@@ -24,15 +23,18 @@ class Source:
     pattern: str
     #: The file or folder itself, or the deepest folder above a glob's first wildcard.
     root: Place
-    is_glob: bool
+    glob: Glob | None = None
+
+    @property
+    def is_folder(self) -> bool:
+        return self.glob is None and self.root.is_dir()
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        return tuple(map(str, self.glob.matches if self.glob else [self.root]))
 
 
-def literal(path: Place | str) -> str:
-    """The glob that matches `path` alone."""
-    return re.sub(r"([*?\[\]{}\\])", r"\\\1", str(path))
-
-
-def is_hidden(name: str) -> bool:
+def _is_hidden(name: str) -> bool:
     """Whether Spark passes over a file or folder of this name."""
     return name.startswith(".") or (name.startswith("_") and "=" not in name)
 
@@ -41,14 +43,18 @@ def find_source(spark: SparkSession, text: str) -> Source | None:
     """Resolve `text`, or return None if it is neither a path that exists nor a glob."""
     place = locate(text, spark)
     if place.exists():
-        if is_hidden(place.name) and not place.is_dir():
+        if _is_hidden(place.name) and not place.is_dir():
             raise InputError(f"Spark ignores files that start with _ or a dot. Rename {text}.")
-        return Source(text, literal(place), place, is_glob=False)
-    wildcard = _GLOB.search(text)
+        return Source(text, literal(place), place)
+    wildcard = WILDCARD.search(text)
     if wildcard is None:
         return None
     folder = text[: text.rfind("/", 0, wildcard.start()) + 1]
-    return Source(text, str(place), locate(folder or ".", spark), is_glob=True)
+    root, rest = locate(folder or ".", spark), text[len(folder) :]
+    glob = Glob.expand(root, rest)
+    if not glob.matches:
+        raise InputError(f"No file matches {text}. Check the path.")
+    return Source(text, f"{literal(root).rstrip('/')}/{rest}", root, glob)
 
 
 def not_found(spark: SparkSession, text: str) -> InputError:
@@ -63,10 +69,13 @@ def not_found(spark: SparkSession, text: str) -> InputError:
 
 def no_files(source: Source) -> InputError:
     """The error for a source that holds nothing to read."""
-    return InputError(
-        f"The input {source.text} is empty: it has no data. Check the path; to read folders "
-        "inside it that are not named key=value, add --option recursiveFileLookup=true."
-    )
+    remedy = "Check the path, and the job that writes it."
+    if source.is_folder:
+        remedy = (
+            "Check the path; to read folders inside it that are not named key=value, add "
+            "--option recursiveFileLookup=true."
+        )
+    return InputError(f"The input {source.text} is empty: it has no data. {remedy}")
 
 
 def list_files(spark: SparkSession, source: Source, options: Mapping[str, str]) -> list[Place]:
@@ -82,7 +91,7 @@ def some_files(folder: Place) -> list[Place]:
     """A few of the files under `folder`, found without listing all of it."""
     if not folder.is_dir():
         return [folder]
-    children = [child for child in folder.children() if not is_hidden(child.name)]
+    children = [child for child in folder.children() if not _is_hidden(child.name)]
     sample = children if len(children) <= 20 else children[:10] + children[-10:]
     files = [child for child in sample if not child.is_dir() and child.size()]
     inner = (some_files(child) for child in children if child.is_dir())
@@ -91,8 +100,8 @@ def some_files(folder: Place) -> list[Place]:
 
 def unread_folders(source: Source, options: Mapping[str, str]) -> list[str]:
     """A note on the inner folders that Spark passes over without a word, if there are any."""
-    recursive = any(k.lower() == "recursivefilelookup" for k in options)
-    if recursive or source.is_glob or not source.root.is_dir():
+    recursive = options.get("recursivefilelookup", "").lower() == "true"
+    if recursive or not source.is_folder:
         return []
     # Names with a dot are taken for files, which saves a request for each on a remote store.
     plain = (child for child in source.root.children() if not re.search(r"^_|[.=]", child.name))

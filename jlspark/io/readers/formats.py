@@ -35,11 +35,11 @@ _TABLE_MARKERS: Mapping[str, str] = {
 
 def detect_format(spark: SparkSession, source: Source, options: ReadOptions) -> str:
     """The format of the files in `source`."""
-    if not source.is_glob and source.root.is_dir():
+    if source.is_folder:
         for marker, name in _TABLE_MARKERS.items():
             if (source.root / marker).exists():
                 return name
-    filtered = source.is_glob or "pathglobfilter" in map(str.lower, options.options)
+    filtered = source.glob or "pathglobfilter" in options.options
     files = list_files(spark, source, options.options) if filtered else some_files(source.root)
     if not files or not files[0].size():
         raise no_files(source)

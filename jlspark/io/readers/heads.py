@@ -11,7 +11,7 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from jlspark.core.errors import InputError
-from jlspark.io.readers.files import literal
+from jlspark.io.readers.globs import literal
 from jlspark.io.readers.options import ReadOptions
 from jlspark.io.storage import Place
 

@@ -14,8 +14,7 @@ from jlspark.core.errors import InputError, byte_size
 from jlspark.io.readers import decimals
 from jlspark.io.readers.cells import count_forms, kind_of_cells
 from jlspark.io.readers.columns import Kind, choose_features, kind_of, quoted, refuse_repeats
-from jlspark.io.readers.files import literal
-from jlspark.io.readers.heads import unknown_encoding
+from jlspark.io.readers.globs import literal
 from jlspark.io.readers.lines import BLANK, TextFiles
 from jlspark.io.readers.options import UNREADABLE, Fitted, Input
 
@@ -33,8 +32,8 @@ def read_json(text: TextFiles, fitted: Fitted | None) -> Input:
             "line, or one array of objects."
         )
     lines = text.lines(whole=is_array).where(~F.col("line").rlike(BLANK))
-    if text.options.encoding is None and lines.where("garbled").head(1):
-        raise unknown_encoding(f"A line of {text.source.text}", text.heads[0].encoding)
+    if lines.where("garbled").head(1):
+        text.require_encoding()
     if re.match(r"\[\s*[-0-9]", start):  # A bare vector on each line.
         garbled = F.when(F.col("garbled"), F.col("line"))
         frame = lines.select("line", *text.partition_slots, garbled)
@@ -123,8 +122,11 @@ def _parsed(text: TextFiles, lines: DataFrame, schema: T.StructType, is_array: b
     # Spark reads the first value on a line and drops what follows. Inside brackets, it cannot.
     before, after = ('{"rows":', "}") if is_array else ('{"rows":[', "]}")
     wrapper = T.StructType().add("rows", T.ArrayType(schema)).add(UNREADABLE, T.StringType())
-    settings = {key.lower(): value for key, value in text.options.options.items()}
-    settings |= {"mode": "PERMISSIVE", "columnnameofcorruptrecord": UNREADABLE}
+    settings = {
+        **text.options.options,
+        "mode": "PERMISSIVE",
+        "columnnameofcorruptrecord": UNREADABLE,
+    }
     wrapped = F.concat(F.lit(before), "line", F.lit(after))
     # A generator keeps the optimiser from parsing the line again for each field.
     parsed = lines.withColumn("parsed", F.explode(F.array(F.from_json(wrapped, wrapper, settings))))

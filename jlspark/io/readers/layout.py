@@ -36,12 +36,12 @@ class Layout:
         return self.has_header and tuple(raw for raw, _ in start) == self.preamble
 
 
-def sniff(head: Head, options: ReadOptions, settings: dict[str, str]) -> Layout | None:
-    """The layout of a file, or None if it has no rows. `settings` are Spark's CSV options."""
+def sniff(head: Head, options: ReadOptions) -> Layout | None:
+    """The layout of a file, or None if it has no rows."""
     skip = options.skip_rows or 0
-    dialect = _dialect(head, options, settings)
+    dialect = _dialect(head, options)
     records = list(islice(dialect.sample(head.text), skip + 10 * _SAMPLE_ROWS))
-    comment = settings.get("comment")
+    comment = options.options.get("comment")
     rows = [
         (position, _trimmed(cells))
         for position, (raw, cells) in enumerate(records)
@@ -52,7 +52,7 @@ def sniff(head: Head, options: ReadOptions, settings: dict[str, str]) -> Layout 
     width = _usual([len(cells) for _, cells in rows])
     first = 0
     while options.skip_rows is None and first < len(rows) - 1:
-        if not _is_title(*records[rows[first][0]], width):
+        if not _is_title(records[rows[first][0]][0], rows[first][1], width):
             break
         first += 1
     position, cells = rows[first]
@@ -80,11 +80,11 @@ def sniff(head: Head, options: ReadOptions, settings: dict[str, str]) -> Layout 
     return Layout(dialect, tuple(names), has_header, tuple(raw for raw, _ in records[:skip]))
 
 
-def _dialect(head: Head, options: ReadOptions, settings: dict[str, str]) -> Dialect:
-    quote = settings.get("quote", '"') or "\0"
+def _dialect(head: Head, options: ReadOptions) -> Dialect:
+    quote = options.options.get("quote", '"') or "\0"
     # Spark's own writer puts a backslash before an inner quote, where others double it.
     backslashed = re.search(r'\\"[^",;|\t\r\n]', head.text)
-    escape = settings.get("escape") or ("\\" if backslashed else quote)
+    escape = options.options.get("escape") or ("\\" if backslashed else quote)
     if options.delimiter is not None:
         return Dialect(options.delimiter, quote, escape)
     scores = {}
@@ -115,7 +115,8 @@ def _is_title(raw: str, cells: Sequence[str], width: int) -> bool:
     filled = [cell for cell in cells if cell.strip(PADDING)]
     if raw.startswith(("# ", "sep=")):
         return True
-    return 2 * len(filled) <= width and 2 * sum(map(_is_data, filled)) <= len(filled)
+    is_short = len(cells) < width and 2 * len(filled) <= width
+    return is_short and 2 * sum(map(_is_data, filled)) <= len(filled)
 
 
 def _is_header(first: Sequence[str], body: Sequence[Sequence[str]], head: Head) -> bool:

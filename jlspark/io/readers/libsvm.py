@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import re
+
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from jlspark.core.errors import InputError
-from jlspark.io.readers.columns import refuse_repeats
-from jlspark.io.readers.heads import unknown_encoding
+from jlspark.io.readers.columns import refuse_choice, refuse_repeats
 from jlspark.io.readers.lines import BLANK, TextFiles
 from jlspark.io.readers.options import UNREADABLE, Fitted, Input
 
@@ -20,12 +21,13 @@ _WIDEST = 2**31 - 1
 def read_libsvm(text: TextFiles, fitted: Fitted | None) -> Input:
     """Read `label` and a sparse `features` column, after one pass that finds the index range."""
     options, source = text.options, text.source.text
-    if options.input_cols or (options.input_col or "features").lower() != "features":
-        raise InputError("libsvm has one feature column. Leave out --input-col and --input-cols.")
+    refuse_choice(options, "libsvm")
     base, width = options.index_base, options.input_dim
     if fitted is not None:
         base = _agreed("--index-base", base, fitted.index_base)
         width = _agreed("--input-dim", width, fitted.width)
+    if options.index_base is None:
+        base = _declared(text, base)
 
     rows = _parsed(text)
     index = F.col("pairs.index")
@@ -37,13 +39,12 @@ def read_libsvm(text: TextFiles, fitted: Fitted | None) -> Input:
         F.count("qid"),
         F.count("comment"),
     ).collect()[0]
-    if garbled and options.encoding is None:
-        raise unknown_encoding(f"A line of {source}", text.heads[0].encoding)
+    if garbled:
+        text.require_encoding()
 
     notes = text.notes
     if base is None:
-        declared = any("# Column indices are zero-based" in head.text for head in text.heads)
-        base = 0 if lowest == 0 or declared else 1
+        base = 0 if lowest == 0 else 1
         notes.append(f"libsvm indices are taken to start at {base}. Change with --index-base.")
     elif lowest is not None and lowest < base:
         remedy = "Give --index-base 0."
@@ -89,6 +90,20 @@ def _agreed(flag: str, given: int | None, stored: int | None) -> int | None:
             f"{flag} is {given}, but the model was fitted with {stored}. Leave the flag out."
         )
     return given if stored is None else stored
+
+
+def _declared(text: TextFiles, base: int | None) -> int | None:
+    """The base that scikit-learn's opening comment states. It must agree with a model's."""
+    for head in text.heads:
+        if found := re.search(r"(?m)^# Column indices are (zero|one)-based", head.text):
+            stated = int(found[1] == "one")
+            if base not in (None, stated):
+                raise InputError(
+                    f"{head.file} says that its indices start at {stated}, but those of the model "
+                    f"or another file start at {base}. Write it again with indices from {base}."
+                )
+            base = stated
+    return base
 
 
 def _parsed(text: TextFiles) -> DataFrame:

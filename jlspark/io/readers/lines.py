@@ -13,8 +13,9 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import StringType, StructField, StructType
 
 from jlspark.core.errors import InputError
-from jlspark.io.readers.files import Source, list_files, literal
-from jlspark.io.readers.heads import Head, read_head
+from jlspark.io.readers.files import Source, list_files
+from jlspark.io.readers.globs import literal
+from jlspark.io.readers.heads import Head, read_head, unknown_encoding
 from jlspark.io.readers.options import ReadOptions
 
 BLANK = r"^[\s\u00a0\x1a]*$"
@@ -54,6 +55,11 @@ class TextFiles:
         others = sorted({head.encoding for head in self.heads} - {"utf-8"})
         return [f"Read the text as {' and '.join(others)}."] if others else []
 
+    def require_encoding(self) -> None:
+        """For lines that did not decode: they are bad rows only once the encoding is named."""
+        if self.options.encoding is None:
+            raise unknown_encoding(f"A line of {self.source.text}", self.heads[0].encoding)
+
     def lines(self, heads: Sequence[Head] | None = None, *, whole: bool = False) -> DataFrame:
         """Columns `line`, `garbled` (it did not decode) and the partition slots.
 
@@ -66,7 +72,7 @@ class TextFiles:
         return union(frames)
 
     def _read(self, paths: list[str], encoding: str, line_end: str, whole: bool) -> DataFrame:
-        settings = {key.lower(): value for key, value in self.options.options.items()}
+        settings = dict(self.options.options)
         if self.partitions:
             settings.setdefault("basepath", str(self.source.root))
         if encoding.startswith(("utf-16", "utf-32")):

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from pyspark.sql import SparkSession
 
 from jlspark.core.errors import InputError
+from jlspark.io.readers.columns import refuse_choice
 from jlspark.io.readers.files import Source, list_files
 from jlspark.io.readers.options import Input, ReadOptions
 from jlspark.io.storage import Place, locate
@@ -54,8 +55,7 @@ class _Array:
 
 def read_npy(spark: SparkSession, source: Source, options: ReadOptions) -> Input:
     """Read `row` and `features`, and `file` too when the source is a folder or a glob."""
-    if options.input_cols or (options.input_col or "features").lower() != "features":
-        raise InputError(".npy has one feature column. Leave out --input-col and --input-cols.")
+    refuse_choice(options, ".npy")
     files = list_files(spark, source, options.options)
     folder = str(source.root.resolved()).rstrip("/") + "/"
     arrays = [_describe(file, folder) for file in files]
@@ -70,7 +70,7 @@ def read_npy(spark: SparkSession, source: Source, options: ReadOptions) -> Input
     dtype = np.dtype(np.float32 if single else np.float64)
     step = max(1, _BLOCK_BYTES // (width * dtype.itemsize))
     firsts = [0, *accumulate(-(-array.shape[0] // step) for array in arrays)]
-    named = source.is_glob or source.root.is_dir()
+    named = source.glob is not None or source.is_folder
 
     def read(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for block in (block for batch in batches for block in batch.column(0).to_pylist()):

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 
 from pyspark.sql import DataFrame
 
+from jlspark.io.readers.globs import Glob
+
 #: Text formats add this column: the raw line where it could not be parsed, and null elsewhere.
 UNREADABLE = "_unreadable"
 
@@ -53,3 +55,5 @@ class Input:
     notes: tuple[str, ...] = ()
     #: The files and folders that are read, which an output must not replace.
     paths: tuple[str, ...] = ()
+    #: The glob that found them, which an output must not match.
+    glob: Glob | None = None
