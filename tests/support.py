@@ -1,11 +1,16 @@
 """Making inputs and reading outputs without Spark."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+
+from jlspark import FrequentDirections
+from jlspark.core import low_rank, updates
+from jlspark.core.settings import FitSettings
 
 
 def decaying(count, width, seed=0):
@@ -14,6 +19,17 @@ def decaying(count, width, seed=0):
     basis = np.linalg.qr(np.random.default_rng(width).normal(size=(width, min(width, 200))))[0]
     scores = random.normal(size=(count, basis.shape[1])) / np.arange(1, basis.shape[1] + 1)
     return scores @ basis.T + 3
+
+
+def sketch_of(rows, size, center=True):
+    return FrequentDirections(size, center).update(rows)._sketch()
+
+
+def fitted(rows, rank, size, center=True):
+    """The model that `jlspark fit` gives for one partition."""
+    sketch = sketch_of(rows, size, center)
+    model = low_rank.from_sketch(sketch, rank, FitSettings(rank, sketch_size=size, center=center))
+    return replace(model, _batches=(updates.batch_of(sketch),))
 
 
 def write_parquet(path, rows, files=1, **columns):

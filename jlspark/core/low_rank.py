@@ -242,8 +242,7 @@ def from_sketch(
         best = min(reached, max(best, earlier._certificate.best))
         upper = np.minimum(interval[:, 1], earlier.variance_interval[:, 1])
         interval[:, 1] = np.maximum(upper, top / scale)
-    # A direction that was kept throughout lost exactly the shrinkage.
-    estimate = np.minimum((top + sketch.shrinkage) / scale, interval[:, 1])
+    estimate = np.minimum((top + _lost(top, sketch.shrinkage)) / scale, interval[:, 1])
 
     nothing_left = reached <= (slack if sketch.residual else 1e-24 * float(values.sum()))
     ratio = 1.0 if nothing_left else reached / best if best > 0 else None
@@ -263,6 +262,15 @@ def rank_for(sketch: Sketch, share: float) -> int | None:
 def round_up(ratio: float) -> str:
     """A certified ratio as text, never rounded to its own advantage."""
     return f"{math.ceil(round(ratio * 1e4, 6)) / 1e4:.4f}" if ratio < 1e6 else "inf"
+
+
+def _lost(top: Array, shrinkage: float) -> Array:
+    """An estimate of the mass that shrinking took from each direction.
+
+    One that was kept throughout lost the whole shrinkage. One that barely survives was absent
+    for most shrinks and lost far less. The curve between is fitted to images and to noise.
+    """
+    return np.asarray(-shrinkage * np.expm1(-4.5 * np.sqrt(top / (shrinkage or 1.0))))
 
 
 def _with_room(sketch: Sketch, rank: int) -> Sketch:

@@ -6,7 +6,10 @@ import os
 import sys
 from typing import Any
 
+from jlspark.core.errors import InputError
 from jlspark.core.model import Model
+from jlspark.core.projection_model import ProjectionModel
+from jlspark.core.projections import Projection
 from jlspark.io.model_format import read_model, write_model
 from jlspark.io.publish import last_published, publishing
 from jlspark.io.storage import Place, locate
@@ -20,8 +23,17 @@ def load(path: str | os.PathLike[str]) -> Any:
     return read_model(last_published(_find(path)))
 
 
-def save(model: Model, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Store a model as a folder, whole or not at all."""
+def save(
+    model: Model | Projection, path: str | os.PathLike[str], *, overwrite: bool = False
+) -> None:
+    """Store a model or a projection as a folder, whole or not at all."""
+    if isinstance(model, Projection):
+        model = ProjectionModel(model)
+    if not isinstance(model, Model):
+        raise InputError(
+            f"Cannot save a {type(model).__name__}. Give a projection or a fitted jlspark model; "
+            "Spark ML models have a save method of their own."
+        )
     with publishing(_find(path), overwrite) as folder:
         write_model(model, folder)
 

@@ -20,7 +20,7 @@ from pyspark.sql import types as T
 from pyspark.sql.pandas.types import to_arrow_type
 
 from jlspark.core.errors import InputError
-from jlspark.spark.session import size_setting
+from jlspark.spark.session import setting, size_setting
 
 # Dates and timestamps are missing because only Spark knows each file's calendar and time zone.
 _PLAIN = (T.NumericType, T.BooleanType, T.BinaryType)
@@ -76,14 +76,17 @@ class ParquetTasks:
                 for i in range(file.num_row_groups)
                 if split.start <= _middle(file.metadata.row_group(i)) < split.stop
             ]
-            names = file.schema_arrow.names
-            stored = {name.lower(): name for name in names} | {name: name for name in names}
+            types = {field.name: field.type for field in file.schema_arrow}
+            stored = {name.lower(): name for name in types} | {name: name for name in types}
             found = {
                 name: stored.get(name, stored.get(name.lower()))
                 for name in schema.names
                 if name not in given
             }
             wanted = [name for name in found.values() if name is not None]
+            for name, spelled in found.items():
+                if spelled and not _reads_as(types[spelled], schema[schema.names.index(name)].type):
+                    raise pa.ArrowInvalid(f"its column {name!r} holds {types[spelled]}")
             for group in groups:  # one at a time, or pyarrow holds on to those it has read
                 for batch in file.iter_batches(rows, [group], wanted, use_threads=False):
                     columns = [
@@ -117,7 +120,11 @@ def plan(frame: DataFrame) -> ParquetTasks | None:
 
     opening = size_setting(spark, "spark.sql.files.openCostInBytes", "4m")
     largest = size_setting(spark, "spark.sql.files.maxPartitionBytes", "128m")
-    cores = spark.sparkContext.defaultParallelism
+    cores = int(
+        setting(spark, "spark.sql.files.minPartitionNum")
+        or setting(spark, "spark.sql.leafNodeDefaultParallelism")
+        or spark.sparkContext.defaultParallelism
+    )
     limit = min(largest, max(opening, sum(size + opening for size in sizes.values()) // cores))
     splits = [
         Split(path, start, min(start + limit, size))
@@ -144,6 +151,27 @@ def arrow_type(kind: T.DataType) -> pa.DataType:
     if isinstance(kind, T.StructType):
         return pa.struct([(field.name, arrow_type(field.dataType)) for field in kind.fields])
     return to_arrow_type(kind)
+
+
+def _reads_as(stored: pa.DataType, wanted: pa.DataType) -> bool:
+    """Whether Spark would read it so. Arrow alone would also parse text, and round doubles."""
+    is_a = pa.types
+    if isinstance(stored, pa.BaseExtensionType):
+        return _reads_as(stored.storage_type, wanted)
+    if is_a.is_dictionary(stored):
+        return _reads_as(stored.value_type, wanted)
+    if is_a.is_list(wanted) and hasattr(stored, "value_type"):
+        return _reads_as(stored.value_type, wanted.value_type)
+    if is_a.is_struct(wanted) and is_a.is_struct(stored):
+        inner = {field.name: field.type for field in stored}
+        return all(f.name in inner and _reads_as(inner[f.name], f.type) for f in wanted)
+    if is_a.is_floating(stored):
+        return bool(is_a.is_floating(wanted) and stored.bit_width <= wanted.bit_width)
+    if is_a.is_integer(stored) or is_a.is_decimal(stored):  # a cast that loses digits fails
+        return bool(is_a.is_integer(wanted) or is_a.is_decimal(wanted) or is_a.is_float64(wanted))
+    if "string" in str(stored) or "binary" in str(stored):
+        return wanted in (pa.string(), pa.binary())
+    return stored in (wanted, pa.null())
 
 
 def _is_plain(kind: T.DataType) -> bool:

@@ -1,0 +1,76 @@
+import datetime
+from decimal import Decimal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from numpy.testing import assert_array_equal
+
+from jlspark import InputError
+from jlspark.spark import mapping, pca
+from jlspark.spark.table import open_table
+from tests.support import decaying, fitted, write_parquet
+
+
+def both_routes(spark, path, **options):
+    frame = spark.read.parquet(str(path))
+    tables = [open_table(frame, "features", plain_parquet=plain, **options) for plain in (0, 1)]
+    assert tables[0].files is None and tables[1].files is not None
+    return tables
+
+
+def test_both_routes_carry_the_same_columns_and_set_aside_the_same_rows(spark, tmp_path):
+    rows = [[1.0, 2], None, [3, 5], [np.nan, 1], [0, 1], [1]]
+    for folder in (
+        "day=2026-01-02/k=a%2Fb c/n=07",
+        "day=2026-01-03/k=__HIVE_DEFAULT_PARTITION__/n=8",
+    ):
+        write_parquet(
+            tmp_path / "in put%20" / folder,
+            rows,
+            price=[Decimal("1.50")] * 5 + [None],
+            small=pa.array(range(250, 256), pa.uint8()),
+            tags=[["é", None]] * 6,
+            **{"a.b": pa.array(["x", "y"] * 3).dictionary_encode(), "a": [True] * 6},
+        )
+    model, results = fitted(decaying(9, 2), 1, 2), []
+    for table in both_routes(spark, tmp_path / "in put%20", on_bad_rows="skip"):
+        good = mapping.map_rows(table, mapping.output_of(model, table, "out"))
+        bad = mapping.bad_rows(table, "why")
+        plan = good._jdf.queryExecution().executedPlan().toString()
+        assert ("FileScan" in plan) == (table.files is None)
+        results.append(
+            [good.schema, sorted(map(str, good.collect())), sorted(map(str, bad.collect()))]
+        )
+    assert results[0] == results[1] and len(results[0][1]) == len(results[0][2]) == 6
+    assert repr(datetime.date(2026, 1, 2)) in results[0][1][0]
+
+
+def test_both_routes_give_the_same_bits(spark, tmp_path):
+    whole = pq.read_table(write_parquet(tmp_path / "whole", decaying(5000, 300)))
+    pq.write_table(whole, tmp_path / "groups.parquet", row_group_size=700)
+    tables = both_routes(spark, tmp_path / "groups.parquet")
+    first, second = (pca.sketch_table(table, 8, True)[0] for table in tables)
+    assert len(tables[1].files.tasks) > 1 and first.n_rows == tables[1].estimated_rows() == 5000
+    assert_array_equal(first.rows, second.rows)
+
+
+@pytest.mark.parametrize("fault", ["cut short", "text"])
+def test_both_routes_name_a_damaged_file(spark, tmp_path, fault):
+    write_parquet(tmp_path, decaying(90, 3), files=2)
+    tables, file = both_routes(spark, tmp_path), tmp_path / "part-001.parquet"
+    size = file.stat().st_size
+    if fault == "text":
+        pq.write_table(pa.table({"id": [1], "features": [["1", "2", "3"]]}), file)
+        tables = [
+            open_table(
+                spark.read.parquet(str(tmp_path)), "features", width=3, lazy=True, plain_parquet=p
+            )
+            for p in (0, 1)
+        ]
+    else:
+        file.write_bytes(file.read_bytes()[:50].ljust(size, b"\0"))
+    for table in tables:
+        with pytest.raises(InputError, match=r"part-001\.parquet.* damaged"):
+            pca.sketch_table(table, 2, True)
