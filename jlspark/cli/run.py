@@ -135,7 +135,6 @@ class Run:
             on_bad_rows="error" if self.params.get("on_bad_rows", "skip") == "error" else "skip",
             width=fitted.input_dim if fitted else None,
             unreadable=UNREADABLE if found.frame.columns[-1] == UNREADABLE else None,
-            plain_parquet=found.format == "parquet" and not self["option"],
         )
         self.record.content["input"] = {
             "format": found.format,

@@ -7,6 +7,7 @@ import re
 import shutil
 import sys
 import tempfile
+import threading
 import weakref
 import zipfile
 from collections.abc import Iterator
@@ -21,7 +22,8 @@ from jlspark._version import __version__
 from jlspark.core.errors import InputError
 from jlspark.spark.session import is_connect
 
-_ready: weakref.WeakSet[SparkSession] = weakref.WeakSet()
+_ready: weakref.WeakSet[Any] = weakref.WeakSet()
+_lock = threading.Lock()
 _OURS = re.compile(r"jlspark\.core\.errors\.InputError: (.+)")
 _WRONG_PYTHON = re.compile(
     r"No module named '(?:numpy|scipy|pyarrow|pandas|pyspark)[^']*'"
@@ -31,7 +33,7 @@ _WRONG_PYTHON = re.compile(
 )
 _BAD_FILE = re.compile(
     r"(?:error while reading file|Parquet column cannot be converted in file|"
-    r"Could not read footer for file:?) (\S+?)\.?\s"
+    r"Could not read footer for file:?|Exception:(?= \S+ is not a Parquet file)) (\S+?)\.?\s"
 )
 
 
@@ -62,9 +64,15 @@ def plain_errors() -> Iterator[None]:
 
 def prepare(spark: SparkSession) -> None:
     """Once a session: check the workers' Python, and send them jlspark if they lack this one."""
-    if spark in _ready:
-        return
+    # Classic sessions share their context's workers, and each batch of a stream is a new session.
+    owner = spark if is_connect(spark) else spark.sparkContext
+    with _lock:  # a CrossValidator fits in threads, and Spark refuses a second archive
+        if owner not in _ready:
+            _send_if_missing(spark)
+            _ready.add(owner)
 
+
+def _send_if_missing(spark: SparkSession) -> None:
     def report(batches: Iterator[Any]) -> Iterator[Any]:
         # This is pickled by value, and must not mention jlspark other than by import.
         import pyarrow
@@ -74,6 +82,8 @@ def prepare(spark: SparkSession) -> None:
             from jlspark._version import __version__ as version
         except ImportError:
             version = ""
+            # A bare folder of that name, such as a clone, would hide the archive from this worker.
+            sys.modules.pop("jlspark", None)
         for _ in batches:
             yield pyarrow.RecordBatch.from_pydict({"version": [version]})
 
@@ -91,7 +101,6 @@ def prepare(spark: SparkSession) -> None:
             spark.addArtifacts(archive, pyfile=True)
         else:
             spark.sparkContext.addPyFile(archive)
-    _ready.add(spark)
 
 
 def _zip_package() -> Path:

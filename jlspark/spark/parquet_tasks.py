@@ -9,6 +9,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import unquote, urlsplit
@@ -24,6 +25,13 @@ from jlspark.spark.session import setting, size_setting
 
 # Dates and timestamps are missing because only Spark knows each file's calendar and time zone.
 _PLAIN = (T.NumericType, T.BooleanType, T.BinaryType)
+# Settings that change what Spark's own reader returns.
+_SPECIAL = (
+    "spark.sql.files.ignoreCorruptFiles",
+    "spark.sql.files.ignoreMissingFiles",
+    "spark.sql.parquet.fieldId.read.enabled",
+    "spark.sql.caseSensitive",
+)
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -99,24 +107,25 @@ class ParquetTasks:
 
 
 def plan(frame: DataFrame) -> ParquetTasks | None:
-    """Tasks for a frame straight from `spark.read.parquet`, if workers can open its files.
+    """Tasks for a frame that only scans Parquet files, if workers can open them.
 
     That means `file:` paths, which Spark itself needs on every executor. Other stores are reached
     with credentials that only the JVM holds.
     """
-    spark, urls = frame.sparkSession, [urlsplit(name) for name in frame.inputFiles()]
-    if not urls or any(url.scheme != "file" for url in urls):
+    spark, from_folders = frame.sparkSession, _plain_scan(frame)
+    if from_folders is None or any((setting(spark, k) or "").lower() == "true" for k in _SPECIAL):
+        return None
+    urls = [urlsplit(name) for name in frame.inputFiles()]
+    if any(url.scheme != "file" for url in urls):
         return None
     paths = sorted(unquote(url.path) for url in urls)
+    fields = {f.name.lower(): f for f in frame.schema.fields if f.name.lower() in from_folders}
     try:
         sizes = {path: os.path.getsize(path) for path in paths}
-        stored = {name.lower() for name in pq.read_schema(paths[0]).names}
         folders = {os.path.dirname(path) for path in paths}
-        partitions = {folder: _partition_values(folder, frame.schema) for folder in folders}
+        partitions = {folder: _partition_values(folder, fields) for folder in folders}
     except (OSError, pa.ArrowException):
         return None
-    if any(name.lower() in stored for values in partitions.values() for name in values):
-        return None  # only Spark knows whether the folder's value or the file's wins
 
     opening = size_setting(spark, "spark.sql.files.openCostInBytes", "4m")
     largest = size_setting(spark, "spark.sql.files.maxPartitionBytes", "128m")
@@ -142,14 +151,38 @@ def plan(frame: DataFrame) -> ParquetTasks | None:
     return ParquetTasks(tasks, partitions) if tasks else None
 
 
-def arrow_type(kind: T.DataType) -> pa.DataType:
+def _plain_scan(frame: DataFrame) -> set[str] | None:
+    """The partition columns of a frame that is Parquet files, or some of their columns, as is.
+
+    No public call shows a plan. Where these private ones fail, as on Spark Connect, the frame
+    simply keeps the DataFrame route.
+    """
+    with suppress(Exception):
+        node = frame._jdf.queryExecution().optimizedPlan()
+        if node.nodeName() == "Project" and node.outputSet().subsetOf(node.child().outputSet()):
+            node = node.child()
+        if node.nodeName() != "LogicalRelation" or node.catalogTable().isDefined():
+            return None
+        scan = node.relation()
+        classes = [part.getClass().getSimpleName() for part in (scan.fileFormat(), scan.location())]
+        options = scan.options().keys().mkString(" ").lower()
+        if classes == ["ParquetFileFormat", "InMemoryFileIndex"] and options in ("", "path"):
+            return {name.lower() for name in scan.partitionSchema().fieldNames()}
+    return None
+
+
+def arrow_schema(fields: list[T.StructField]) -> pa.Schema:
+    return pa.schema([(field.name, _arrow_type(field.dataType)) for field in fields])
+
+
+def _arrow_type(kind: T.DataType) -> pa.DataType:
     """The type that Spark would send, but with every part free to be null."""
     if isinstance(kind, T.UserDefinedType):
-        return arrow_type(kind.sqlType())
+        return _arrow_type(kind.sqlType())
     if isinstance(kind, T.ArrayType):
-        return pa.list_(pa.field("element", arrow_type(kind.elementType)))
+        return pa.list_(pa.field("element", _arrow_type(kind.elementType)))
     if isinstance(kind, T.StructType):
-        return pa.struct([(field.name, arrow_type(field.dataType)) for field in kind.fields])
+        return pa.struct([(field.name, _arrow_type(field.dataType)) for field in kind.fields])
     return to_arrow_type(kind)
 
 
@@ -180,15 +213,15 @@ def _is_plain(kind: T.DataType) -> bool:
     return isinstance(kind, _PLAIN) or kind == T.StringType()
 
 
-def _partition_values(folder: str, schema: T.StructType) -> dict[str, Any]:
+def _partition_values(folder: str, fields: dict[str, T.StructField]) -> dict[str, Any]:
     values = {}
     for key, text in re.findall(r"/([^/=]+)=([^/]*)", folder):
-        if (name := unquote(key)) in schema.names:
-            kind = schema[name].dataType
+        if (field := fields.get(unquote(key).lower())) is not None:
+            name, kind = field.name, field.dataType
             if not (_is_plain(kind) or isinstance(kind, T.DateType)):
                 raise pa.ArrowNotImplementedError(kind.simpleString())
             value = None if text == _NULL_PARTITION else unquote(text)
-            values[name] = pa.scalar(value, pa.string()).cast(arrow_type(kind)).as_py()
+            values[name] = pa.scalar(value, pa.string()).cast(_arrow_type(kind)).as_py()
     return values
 
 

@@ -17,9 +17,11 @@ from jlspark.spark import columns, crossing, executors, parquet_tasks, vectors
 from jlspark.spark.columns import Features, Selection
 from jlspark.spark.parquet_tasks import ParquetTasks
 from jlspark.spark.rows import BATCH_BYTES, Decoder
-from jlspark.spark.session import batches_of_at_most, is_connect
+from jlspark.spark.session import batches_of_at_most
 
 BatchMap = Callable[[Iterator[pa.RecordBatch]], Iterator[pa.RecordBatch]]
+#: For each of some rows, its width, and its count of stored values if it is sparse.
+Sizes = list[tuple[int, int | None]]
 _FIRST_ROWS = 16
 
 
@@ -81,11 +83,10 @@ class Table:
         inputs = [selection.positions[0] for selection in self.selections]
         if (
             files is not None
-            and all(s.sql == f"c{s.positions[0]}" for s in self.selections)
+            and all(map(_is_stored_as_is, self.selections))
             and all(files.can_read(fields[at]) for at in carried)
         ):
-            wanted = [fields[at] for at in (*carried, *inputs)]
-            layout = pa.schema([(f.name, parquet_tasks.arrow_type(f.dataType)) for f in wanted])
+            layout = parquet_tasks.arrow_schema([fields[at] for at in (*carried, *inputs)])
             batch_rows = self.batch_rows
 
             def read_and_map(numbers: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -107,12 +108,10 @@ def open_table(
     width: int | None = None,
     lazy: bool = False,
     unreadable: str | None = None,
-    plain_parquet: bool = False,
 ) -> Table:
     """Look at the first rows of `frame` to learn each input's width and whether it is sparse.
 
     `width` is that of the first input, where a model fixes it. With `lazy` too, no row is read.
-    `plain_parquet` says that the frame is exactly its Parquet files, so workers may read those.
     """
     if not hasattr(frame, "mapInArrow"):
         raise InputError(f"Expected a Spark DataFrame, not {type(frame).__name__}.")
@@ -121,7 +120,8 @@ def open_table(
         raise InputError("A fit needs a batch DataFrame. Fit on one, then transform the stream.")
     schema = frame.schema
     selections = tuple(columns.select(schema, given) for given in features)
-    inputs = []
+    # A lazy result stays a plain scan, into which Spark can still push the user's later steps.
+    inputs, files = [], None if lazy else parquet_tasks.plan(frame)
     for selection in selections:
         if selection.form == "scalars":
             seen, nonzeros = len(selection.positions), None
@@ -131,18 +131,17 @@ def open_table(
                     "Choose the columns that it was fitted on."
                 )
         else:
-            seen, nonzeros = (0, None) if lazy else _first_rows(frame, selection)
+            seen, nonzeros = (0, None) if lazy else _first_rows(frame, selection, files)
         if not (width or seen):
             raise _no_vectors(frame, selection)
         inputs.append(selection.vectors(width or seen, nonzeros))
         width = None
-    direct = plain_parquet and not is_connect(frame.sparkSession)
     return Table(
         frame,
         selections,
         Decoder(tuple(inputs), skip, unreadable is not None),
         None if unreadable is None else columns.position(schema, unreadable),
-        parquet_tasks.plan(frame) if direct else None,
+        files,
         lazy,
     )
 
@@ -151,8 +150,39 @@ def _by_position(frame: DataFrame) -> DataFrame:
     return frame.toDF(*(f"c{i}" for i in range(len(frame.columns))))
 
 
-def _first_rows(frame: DataFrame, selection: Selection) -> tuple[int, float | None]:
+def _is_stored_as_is(selection: Selection) -> bool:
+    return selection.sql == f"c{selection.positions[0]}"
+
+
+def _first_rows(
+    frame: DataFrame, selection: Selection, files: ParquetTasks | None
+) -> tuple[int, float | None]:
     """The commonest width among the first vectors (0 if none), and their non-zeros if sparse."""
+    first = _sizes_in_file(frame, selection, files) or _sizes_in_frame(frame, selection)
+    if not first:
+        return 0, None
+    sparse = any(stored is not None for _, stored in first)
+    values = fmean(width if stored is None else stored for width, stored in first)
+    return mode(width for width, _ in first), values if sparse else None
+
+
+def _sizes_in_file(frame: DataFrame, selection: Selection, files: ParquetTasks | None) -> Sizes:
+    """What `_sizes_in_frame` would find, without a Spark job, or nothing if that is unsure."""
+    if files is None or not _is_stored_as_is(selection):
+        return []
+    layout = parquet_tasks.arrow_schema([frame.schema.fields[selection.positions[0]]])
+    batch = next(files.read(0, layout, _FIRST_ROWS), None)
+    widths = [] if batch is None else vectors.lengths(batch.column(0)).tolist()
+    if batch is None or len(widths) < _FIRST_ROWS or min(widths) <= 0:
+        return []
+    if selection.form not in ("ml", "struct"):
+        return [(width, None) for width in widths]
+    kinds, _, _, values = batch.column(0).flatten()
+    stored = zip(kinds.to_pylist(), values.value_lengths().to_pylist(), strict=True)
+    return list(zip(widths, (count if kind == 0 else None for kind, count in stored), strict=True))
+
+
+def _sizes_in_frame(frame: DataFrame, selection: Selection) -> Sizes:
     column, rows = F.expr(selection.sql), _by_position(frame)
     if selection.form == "ml":
         column = F.unwrap_udt(column)
@@ -167,15 +197,11 @@ def _first_rows(frame: DataFrame, selection: Selection) -> tuple[int, float | No
         rows = rows.where("width > 0")
     with executors.plain_errors(), batches_of_at_most(frame.sparkSession, _FIRST_ROWS):
         first = rows.limit(_FIRST_ROWS).collect()
-    if selection.form == "text":
-        widths = vectors.lengths(pa.array([row.v for row in first], pa.string()))
-        # With none that parse, any width will do: the pass then says what is wrong with them.
-        return mode([int(w) for w in widths if w] or [min(1, len(first))]), None
-    if not first:
-        return 0, None
-    sparse = any(row.stored is not None for row in first)
-    stored = fmean(row.width if row.stored is None else row.stored for row in first)
-    return mode(row.width for row in first), stored if sparse else None
+    if selection.form != "text":
+        return [(row.width, row.stored) for row in first]
+    widths = vectors.lengths(pa.array([row.v for row in first], pa.string()))
+    # With none that parse, any width will do: the pass then says what is wrong with them.
+    return [(int(width), None) for width in widths if width] or [(1, None)] * len(first)
 
 
 def _no_vectors(frame: DataFrame, selection: Selection) -> InputError:

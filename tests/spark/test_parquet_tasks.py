@@ -14,8 +14,8 @@ from tests.support import decaying, fitted, write_parquet
 
 
 def both_routes(spark, path, **options):
-    frame = spark.read.parquet(str(path))
-    tables = [open_table(frame, "features", plain_parquet=plain, **options) for plain in (0, 1)]
+    readers = spark.read.option("mergeSchema", "false"), spark.read
+    tables = [open_table(read.parquet(str(path)), "features", **options) for read in readers]
     assert tables[0].files is None and tables[1].files is not None
     return tables
 
@@ -59,18 +59,27 @@ def test_both_routes_give_the_same_bits(spark, tmp_path):
 @pytest.mark.parametrize("fault", ["cut short", "text"])
 def test_both_routes_name_a_damaged_file(spark, tmp_path, fault):
     write_parquet(tmp_path, decaying(90, 3), files=2)
-    tables, file = both_routes(spark, tmp_path), tmp_path / "part-001.parquet"
-    size = file.stat().st_size
+    file = tmp_path / "part-001.parquet"
     if fault == "text":
         pq.write_table(pa.table({"id": [1], "features": [["1", "2", "3"]]}), file)
-        tables = [
-            open_table(
-                spark.read.parquet(str(tmp_path)), "features", width=3, lazy=True, plain_parquet=p
-            )
-            for p in (0, 1)
-        ]
     else:
-        file.write_bytes(file.read_bytes()[:50].ljust(size, b"\0"))
+        file.write_bytes(file.read_bytes()[:50])
+    tables = both_routes(spark, tmp_path)
     for table in tables:
         with pytest.raises(InputError, match=r"part-001\.parquet.* damaged"):
             pca.sketch_table(table, 2, True)
+
+
+def test_only_a_plain_scan_is_read_by_the_workers(spark, tmp_path):
+    frame = spark.read.parquet(str(write_parquet(tmp_path, decaying(20, 3))))
+    assert open_table(frame.select("features"), "features").files is not None
+    for other in (
+        frame.where("id > 3"),
+        frame.limit(5),
+        frame.sample(0.9, 1),
+        frame.union(frame),
+        frame.selectExpr("reverse(features) AS features"),
+        frame.distinct(),
+        frame.toDF("a", "features"),
+    ):
+        assert open_table(other, "features", width=3).files is None

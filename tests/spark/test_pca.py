@@ -27,7 +27,7 @@ def frame_of(spark, rows, partitions):
 @pytest.fixture(scope="module")
 def images(spark, mnist, tmp_path_factory):
     path = write_parquet(tmp_path_factory.mktemp("mnist"), mnist.astype(np.float32), files=2)
-    return open_table(spark.read.parquet(str(path)), "features", plain_parquet=True)
+    return open_table(spark.read.parquet(str(path)), "features")
 
 
 def test_a_large_mean_cancels_nothing(spark):
