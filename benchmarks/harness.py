@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import io
 import os
 import statistics
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import psutil
 from pyspark.sql import SparkSession
+
+from jlspark.cli.main import run
 
 
 @dataclass
@@ -38,7 +41,7 @@ def race(works: Mapping[str, Callable[[], Any]], repeats: int = 3) -> dict[str, 
             runs[name].append(once(work))
     return {
         name: Timing(
-            statistics.median(run.seconds for run in own[1:]),
+            statistics.median(timing.seconds for timing in own[1:]),
             own[0].seconds,
             own[0].peak,
             own[-1].result,
@@ -53,6 +56,14 @@ def once(work: Callable[[], Any]) -> Timing:
         result = work()
         seconds = time.perf_counter() - start
     return Timing(seconds, seconds, peak, result)
+
+
+def command(*arguments: Any) -> None:
+    """Run a jlspark command quietly, in the session that is open."""
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()) as said:
+        code = run([str(argument) for argument in arguments])
+    if code:
+        raise SystemExit(said.getvalue())
 
 
 def table(title: str, header: list[str], rows: list[list[Any]]) -> None:

@@ -1,0 +1,59 @@
+"""Run the benchmarks: `python -m benchmarks [CASE ...]`. Each case has a process of its own."""
+
+from __future__ import annotations
+
+import os
+import platform
+import subprocess
+import sys
+from importlib import metadata
+
+_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+_AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
+#: Each case's function, and what it adds to the environment.
+CASES = {
+    "hadamard": ("kernels.hadamard", _ONE_THREAD),
+    "hadamard-avx2": ("kernels.hadamard", _ONE_THREAD | _AVX2),
+    "methods": ("kernels.methods", _ONE_THREAD),
+    "sketch": ("kernels.sketch", _ONE_THREAD),
+    "sparse-projection": ("kernels.sparse_projection", _ONE_THREAD),
+    "fashion": ("pca.fashion", {}),
+    "wide": ("pca.wide", {}),
+    "widths": ("pca.widths", {}),
+    "wordnet": ("pca.wordnet", {}),
+    "project": ("jobs.project", {}),
+    "updates": ("jobs.updates", {}),
+    "cold": ("jobs.cold", {}),
+    "limits": ("scale.limits", {}),
+    "partitions": ("scale.partitions", {}),
+    "regression": ("solvers.regression", {}),
+    "kmeans": ("solvers.kmeans", {}),
+    "products": ("solvers.products", {}),
+    "row-sketches": ("solvers.row_sketches", {}),
+    "codes": ("solvers.codes", {}),
+}
+
+
+def main(names: list[str]) -> int:
+    if not CASES.keys() >= set(names):
+        print(f"Choose from: {', '.join(CASES)}", file=sys.stderr)
+        return 2
+    packages = ("pyspark", "numpy", "scipy", "pyarrow", "numba", "scikit-learn", "fht_cpu")
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
+    print(f"{os.cpu_count()} cores, {platform.machine()}; {versions}.")
+    print("Peak memory is of this process / the JVM / the largest Python worker.")
+    # A BLAS that is pinned to an older processor's code would slow jlspark's peers.
+    free = {
+        k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
+    }
+    failed = 0
+    for name in names or CASES:
+        function, added = CASES[name]
+        script = f"import benchmarks.{function.partition('.')[0]}; benchmarks.{function}()"
+        print(f"\n## {name}", flush=True)
+        failed |= subprocess.run([sys.executable, "-c", script], env=free | added).returncode != 0
+    return failed
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
