@@ -11,6 +11,7 @@ from jlspark.cli import console, options
 from jlspark.cli.options import flag, job, option
 from jlspark.cli.run import Run
 from jlspark.core import plan as planning
+from jlspark.core.choice import PROVED
 from jlspark.core.errors import InputError, byte_size
 from jlspark.core.low_rank import round_up
 from jlspark.core.plan import LowRankPlan, Needs, ProjectionPlan, Shape
@@ -130,8 +131,9 @@ def _projection_lines(
             f"with probability {1 - found.failure_probability:.0%}"
         )
     else:
+        which = "at this width" if found.method in PROVED else f"for {found.method}"
         sized = f"the width is a Gaussian's for eps {asked.eps:g}, and " if asked.eps else ""
-        promise = f"none for {found.method} at this width; {sized}the run measures its distortion"
+        promise = f"none {which}; {sized}the run measures its distortion"
     size = f"--dim {found.dim}" if asked.eps is None else f"--eps {asked.eps:g}"
     return {
         "Projection": f"{found.method}, {shape.width:,} -> {found.dim:,}",

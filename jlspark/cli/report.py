@@ -36,11 +36,11 @@ def report(run: Run) -> None:
 
 def _check_target(target: Place, model: Place) -> None:
     # A page beside an output's rows would be taken for one of its Parquet files.
-    folder = model.parent if model.name == INSIDE_OUTPUT else model
-    for kept in (folder, model, model / INSIDE_OUTPUT):
-        if publish.within(target.resolved(), kept.resolved()):
+    outputs = [place.parent for place in (model, model.resolved()) if place.name == INSIDE_OUTPUT]
+    for folder in (model, model / INSIDE_OUTPUT, *outputs):
+        if publish.within(target.resolved(), folder.resolved()):
             raise InputError(
-                f"The report {target} would change the model {folder}. Write it outside that folder."
+                f"The report {target} would change the model in {folder}. Put it elsewhere."
             )
     if target.is_dir():
         raise InputError(f"{target} is a folder. Give --output a file, such as report.html.")

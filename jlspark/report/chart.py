@@ -125,10 +125,10 @@ class Chart:
         self._legend.append(tag("span", tag(f"i.{style}"), name))
 
     def _across(self, values: ArrayLike) -> Array:
-        return _LEFT + (_RIGHT - _LEFT) * self._x.share(values)
+        return np.asarray(_LEFT + (_RIGHT - _LEFT) * self._x.share(values))
 
     def _up(self, values: ArrayLike) -> Array:
-        return _BOTTOM - (_BOTTOM - _TOP) * self._y.share(values)
+        return np.asarray(_BOTTOM - (_BOTTOM - _TOP) * self._y.share(values))
 
     def _points(self, x: ArrayLike, y: ArrayLike) -> list[tuple[float, float]]:
         return list(zip(self._across(x), self._up(y), strict=True))

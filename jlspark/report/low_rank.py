@@ -123,7 +123,7 @@ def _drift(model: LowRankModel) -> list[Markup]:
         panel(
             "Turn of the components",
             "How far each update turned the space that the components span. A large turn with no "
-            "drift means only that two directions of similar variance changed places.",
+            "drift usually means that two directions of similar variance changed places.",
             turned.drawn(),
         ),
     ]

@@ -30,10 +30,12 @@ def _histogram(model: ProjectionModel) -> Markup:
         edges, shares = np.array(seen.edges), np.array(seen.counts) / seen.n_pairs
         meaning = (
             f"What became of the squared distances between {seen.n_rows:,} sampled rows. "
-            "At 1 a distance is unchanged."
+            "A distance at 1 is unchanged."
         )
     meaning += " The curve is what a Gaussian projection of this width gives on average"
     meaning += "." if method == "gaussian" else f": a yardstick for {method}, and not a promise."
+    if seen is not None:
+        meaning += " Pairs share one matrix, so the bars can lean to one side."
     expected = np.diff(_share_below(edges, dim))
     limits = [] if model.eps is None else [1 - model.eps, 1 + model.eps]
     span = [edges[0], edges[-1], *limits]

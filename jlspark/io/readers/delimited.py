@@ -255,7 +255,8 @@ def _notes(
     if not layout.has_header:
         notes.append(
             "Read with no header (see --header), so the columns are _c0, _c1 and so on. "
-            "If one is an id or a label, name it in --exclude-cols."
+            "If one is an id or a label, name it in --exclude-cols. "
+            "Pass over a title with --skip-rows."
         )
     if statuses["empty"]:
         notes.append(f"Skipped {statuses['empty']:,} row(s) in which every cell is empty.")
