@@ -38,11 +38,11 @@ $(BIN)/uv:
 	$(BIN)/pip install --quiet --disable-pip-version-check uv
 
 .venv/installed: pyproject.toml | $(BIN)/uv
-	$(UV) --python $(BIN)/python --editable '.[fast,report,connect,dev]'
+	$(UV) --python $(BIN)/python --editable '.[fast,connect,dev]'
 	touch $@
 
 .venv-oldest/installed: pyproject.toml | $(BIN)/uv
 	$(PYTHON) -m venv --without-pip .venv-oldest
-	$(UV) --python .venv-oldest/bin/python --editable '.[report,dev]' \
+	$(UV) --python .venv-oldest/bin/python --editable '.[dev]' \
 		'pyspark==3.5.*' 'numpy==1.24.*' 'scipy==1.10.*' 'pyarrow==14.*' 'pandas==2.0.*'
 	touch $@
