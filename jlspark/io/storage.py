@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pyarrow as pa
 from pyarrow import fs as arrow_fs
@@ -243,6 +243,14 @@ def _local(path: str) -> Place:
     # `link/..` means the parent of the link's target, which abspath would get wrong.
     absolute = os.path.realpath(path) if ".." in Path(path).parts else os.path.abspath(path)
     return _ArrowPlace(arrow_fs.LocalFileSystem(), absolute)
+
+
+def locate_from_jvm(path: str | os.PathLike[str], spark: SparkSession) -> Place:
+    """`locate`, but a relative path starts in the JVM's working folder, which never moves."""
+    place, session = locate(path, spark), cast(Any, spark)
+    if place.local is None or _SCHEME.match(os.fspath(path)) or "connect" in type(spark).__module__:
+        return place
+    return _local(os.path.join(session._jvm.System.getProperty("user.dir"), path))
 
 
 def locate(path: str | os.PathLike[str], spark: SparkSession | None = None) -> Place:

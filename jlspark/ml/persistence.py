@@ -19,7 +19,7 @@ from jlspark.core.errors import InputError
 from jlspark.core.model import Json, Model
 from jlspark.io import publish
 from jlspark.io.model_format import INSIDE_OUTPUT, write_model
-from jlspark.io.storage import Place, locate
+from jlspark.io.storage import Place, locate_from_jvm
 from jlspark.ml.params import SharedParams
 from jlspark.spark.session import is_connect
 
@@ -34,7 +34,7 @@ class Writer(MLWriter):
         self._stage, self._model = stage, model
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        target = locate(path, self.sparkSession)
+        target = locate_from_jvm(path, self.sparkSession)
         if is_connect(self.sparkSession):
             self._check_shared(target)
         if not self.shouldOverwrite and target.exists() and not _is_empty(target):
@@ -81,7 +81,7 @@ class Reader(MLReader[Any], Generic[S]):
         self._kind, self._from_folder = kind, from_folder
 
     def load(self, path: str | os.PathLike[str]) -> S:
-        folder = publish.last_published(locate(path, self.sparkSession))
+        folder = publish.last_published(locate_from_jvm(path, self.sparkSession))
         metadata = _read_metadata(folder)
         wanted = _class_name(self._kind)
         if metadata is not None and metadata["class"] != wanted:

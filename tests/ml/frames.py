@@ -5,10 +5,8 @@ from pyspark.ml.functions import array_to_vector
 from pyspark.ml.linalg import Vectors, VectorUDT
 from pyspark.sql import types as T
 
-from jlspark.core import low_rank
-from jlspark.core.frequent_directions import FrequentDirections
-from jlspark.core.settings import FitSettings
 from jlspark.ml import PCAModel
+from tests.support import fitted
 
 #: Whole numbers with many zeros, which every layout holds exactly.
 ROWS = np.random.default_rng(0).poisson([9, 5, 3, 1, 0.5, 0.2], (40, 6)).astype(float)
@@ -52,6 +50,4 @@ def scores_of(frame, name="reduced"):
 
 
 def pca_of(rows, k):
-    size = rows.shape[1]
-    sketch = FrequentDirections(size, center=True).update(rows)._sketch()
-    return PCAModel(low_rank.from_sketch(sketch, k, FitSettings(rank=k, sketch_size=size)))
+    return PCAModel(fitted(rows, k, rows.shape[1]))

@@ -1,4 +1,5 @@
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -103,6 +104,16 @@ def test_a_failed_overwrite_keeps_the_old_model(spark, tmp_path, monkeypatch, st
     assert params_of(PCAModel.load(path)) == params_of(old)
     new.write().overwrite().save(path)
     assert PCAModel.load(path).pc == new.pc
+
+
+def test_a_relative_path_means_what_it_means_to_spark(spark, tmp_path, monkeypatch):
+    """Or else Spark would write a Pipeline in one place, and its stages would go to another."""
+    path = os.path.relpath(tmp_path / "model", spark._jvm.System.getProperty("user.dir"))
+    elsewhere = tmp_path.joinpath(*"abcdefghijkl")
+    elsewhere.mkdir(parents=True)
+    monkeypatch.chdir(elsewhere)
+    pca_of(ROWS, 2).save(path)
+    assert jlspark.load(tmp_path / "model").output_dim == PCAModel.load(path).getK() == 2
 
 
 def test_the_wrong_folder_is_refused(spark, tmp_path):

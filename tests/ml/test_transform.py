@@ -32,7 +32,7 @@ CELLS = [
     "NULL",
     "array()",
     "map()",
-    "X'00FF'",
+    "X'007F'",
     "repeat('é', 5000)",
     "CAST('NaN' AS FLOAT)",
     "9007199254740993",
