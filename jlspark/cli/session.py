@@ -17,7 +17,9 @@ import pyspark
 from pyspark.sql import SparkSession
 
 from jlspark.core.errors import InputError
+from jlspark.spark.session import setting
 
+_LEAST_TASKS = "spark.sql.files.minPartitionNum"
 _INSTALL_JAVA = (
     "Install Java 17 or 21 (Debian and Ubuntu: apt install default-jre-headless; macOS: brew "
     "install openjdk@17), and put it on PATH or set JAVA_HOME."
@@ -57,10 +59,19 @@ def spark_session(
         log = None if verbose else stack.enter_context(tempfile.TemporaryFile())
         spark = _start(settings, log)
         try:
+            _pin_partitions(spark)
             yield spark
         finally:
             with suppress(Exception):  # the JVM may be gone, and the run's own error matters more
                 spark.stop()
+
+
+def _pin_partitions(spark: SparkSession) -> None:
+    """Spark cuts files by the cores that have joined so far, which would change a rerun's bits."""
+    chosen = ("spark.default.parallelism", "spark.sql.leafNodeDefaultParallelism", _LEAST_TASKS)
+    is_local = re.fullmatch(r"local(\[.*\])?", spark.sparkContext.master)
+    if not is_local and not any(setting(spark, key) for key in chosen):
+        spark.conf.set(_LEAST_TASKS, "64")
 
 
 def _start(settings: dict[str, str], log: IO[bytes] | None) -> SparkSession:
