@@ -1,0 +1,83 @@
+"""What test_connect.py runs, against a real local server whose workers have no jlspark."""
+
+import os
+
+import numpy as np
+import pytest
+from pyspark.ml import Pipeline, PipelineModel
+from pyspark.ml.feature import VectorAssembler
+from pyspark.sql import SparkSession
+from pyspark.sql.connect.client.core import DefaultChannelBuilder
+
+import jlspark
+from jlspark.ml import PCA, PCAModel, RandomProjection
+from tests.deploy.processes import free_port
+from tests.ml import test_transform
+from tests.ml.frames import ROWS, frame_of, pca_of, scores_of
+from tests.support import decaying
+
+test_columns = test_transform.test_other_columns_pass_through_unchanged
+test_laziness = test_transform.test_transform_reads_no_row_and_changes_no_setting
+test_stream = test_transform.test_a_stream_is_transformed_and_assembled
+
+
+@pytest.fixture(scope="module")
+def spark():
+    port = free_port()
+    with pytest.MonkeyPatch.context() as patch:
+        # A local remote always dials the default port, whichever its server binds.
+        patch.setattr(DefaultChannelBuilder, "default_port", staticmethod(lambda: port))
+        patch.setenv("PYSPARK_PYTHON", os.environ["WORKERS_PYTHON"])
+        settings = {
+            "spark.connect.grpc.binding.address": "127.0.0.1",
+            "spark.connect.grpc.binding.port": str(port),
+            "spark.driver.maxResultSize": "1m",
+            "spark.ui.enabled": "false",
+        }
+        session = SparkSession.builder.remote("local[2]").config(map=settings).getOrCreate()
+        assert "connect" in type(session).__module__
+        yield session
+        session.stop()
+
+
+def test_a_pipeline_fits_transforms_saves_and_loads(spark, tmp_path):
+    frame = frame_of(spark, ROWS, "mixed")
+    stages = [
+        RandomProjection(k=4, method="srht", seed=7, outputCol="narrow"),
+        PCA(k=2, inputCol="narrow"),
+        VectorAssembler(inputCols=["reduced"], outputCol="all"),
+    ]
+    Pipeline(stages=stages).fit(frame).save(str(tmp_path / "pipeline"))
+    reduced = PipelineModel.load(str(tmp_path / "pipeline")).transform(frame)
+
+    projected = jlspark.projection("srht", 6, 4, seed=7).transform(ROWS)
+    expected = pca_of(projected, 2).toLocal().transform(projected)
+    np.testing.assert_allclose(scores_of(reduced, "all"), expected, atol=1e-9)
+    assert reduced.schema["reduced"].metadata == {"ml_attr": {"num_attrs": 2}}
+
+
+def test_a_tree_merge_leaves_the_settings_as_found(spark, tmp_path):
+    """The sketches are too large for the driver to take whole."""
+    rows = decaying(200, 300)
+    frame = spark.createDataFrame([(row.tolist(),) for row in rows], "features array<double>")
+    before = spark.conf.getAll
+    model = PCA(k=3).fit(frame.repartition(5))
+    assert spark.conf.getAll == before
+
+    model.save(str(tmp_path / "model"))
+    model.write().overwrite().save(str(tmp_path / "model"))
+    expected = pca_of(rows, 3).pc.toArray()
+    loaded = PCAModel.load(str(tmp_path / "model"))
+    np.testing.assert_allclose(loaded.pc.toArray(), expected, atol=1e-9)
+
+
+def test_a_bad_row_is_a_plain_error(spark):
+    frame = spark.sql("SELECT * FROM VALUES (array(1d, 2d)), (array(1d)), (array(2d, 1d))")
+    with pytest.raises(jlspark.InputError, match="has length 1 where 2 was expected"):
+        PCA(k=1, inputCol="col1").fit(frame)
+
+
+def test_a_pipeline_is_not_split_between_client_and_server(spark, tmp_path):
+    model = pca_of(ROWS, 2)
+    with pytest.raises(jlspark.InputError, match="store or mount that both reach"):
+        model.save(str(tmp_path / f"unseen/stages/0_{model.uid}"))
