@@ -61,7 +61,7 @@ class KMeansSettings:
 
 @dataclass(frozen=True, eq=False)
 class Totals:
-    """Each cluster's count and sum of rows, and their squared distance to given centres."""
+    """Each cluster's count and sum of rows, and their squared distance to the centres."""
 
     sizes: Array
     sums: Array
@@ -77,34 +77,35 @@ class Totals:
 
 
 def totals(
-    batches: Iterable[Matrix], assign: RowMap, shape: tuple[int, int], centers: Array | None = None
+    batches: Iterable[Matrix], centers: Array, width: int, project: RowMap | None = None
 ) -> Totals:
-    """Over some rows, for `shape` = (clusters, width). The cost needs `centers`."""
-    sizes, sums, cost = np.zeros(shape[0], np.int64), np.zeros(shape), 0.0
+    """Over some rows. With `project`, `centers` and the cost are in its space, but not the sums."""
+    count, nearest = len(centers), Nearest(centers)
+    sizes, sums, cost = np.zeros(count, np.int64), np.zeros((count, width)), 0.0
     # For each cluster: its sparse rows, and how many of those store each column.
-    sparse_sizes, stored = np.zeros_like(sizes), np.zeros(shape)
-    for rows in batches:
-        labels = assign(rows)
-        rows, counts = rows.astype(np.float64, copy=False), np.bincount(labels, None, shape[0])
-        members = _members(labels, np.ones(len(labels)), shape[0])
+    sparse_sizes, stored = np.zeros_like(sizes), np.zeros(centers.shape)
+    for batch in batches:
+        rows = batch.astype(np.float64, copy=False)
+        seen = project(batch) if project else rows
+        labels = nearest(seen)
+        members = _members(labels, np.ones(len(labels)), count)
+        counts = np.bincount(labels, minlength=count)
         sizes += counts
         if sparse.issparse(rows):
             add_sparse(sums, members @ rows)
         else:
             sums += members @ rows
-        if centers is None:
-            continue
         # Differences are taken outright, since expanding the square cancels under a large mean.
-        if sparse.issparse(rows):
-            owners = np.repeat(labels, np.diff(rows.indptr))
-            cost += squared_norm(rows.data - centers[owners, rows.indices])
-            pattern = sparse.csr_matrix((np.ones(rows.nnz), rows.indices, rows.indptr), rows.shape)
+        if sparse.issparse(seen):
+            owners = np.repeat(labels, np.diff(seen.indptr))
+            cost += squared_norm(seen.data - centers[owners, seen.indices])
+            pattern = sparse.csr_matrix((np.ones(seen.nnz), seen.indices, seen.indptr), seen.shape)
             add_sparse(stored, members @ pattern)
             sparse_sizes += counts
         else:
-            for part in slices(len(rows), 2**15 // shape[1]):
-                cost += squared_norm(rows[part] - centers[labels[part]])
-    if centers is not None and sparse_sizes.any():
+            for part in slices(len(seen), 2**15 // seen.shape[1]):
+                cost += squared_norm(seen[part] - centers[labels[part]])
+    if sparse_sizes.any():
         cost += float(np.vdot(sparse_sizes[:, np.newaxis] - stored, centers**2))
     return Totals(sizes, sums, cost)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from pyspark.errors import PySparkException
@@ -13,7 +14,7 @@ from pyspark.sql import types as T
 from jlspark.core import choice, clustering
 from jlspark.core.clustering import KMeansSettings, Totals
 from jlspark.core.errors import InputError
-from jlspark.core.kmeans_model import KMeansModel, Nearest
+from jlspark.core.kmeans_model import KMeansModel
 from jlspark.core.matrix import Array, Matrix, dense
 from jlspark.core.model import RowMap
 from jlspark.spark.columns import Features
@@ -25,6 +26,8 @@ from jlspark.spark.session import is_connect
 from jlspark.spark.table import Table, open_table
 
 _DIM = 128
+# A sample has missed something if all the rows are, on average, this much further from its centres.
+_SAMPLE_SLACK = 1.1
 
 
 def kmeans(
@@ -38,7 +41,7 @@ def kmeans(
     refine: int = 0,
     on_bad_rows: str = "error",
 ) -> KMeansModel:
-    """Cluster the rows through a projection to `dim`, in three passes and `refine` more.
+    """Cluster the rows through a projection to `dim`, in a few passes and `refine` more.
 
     `.centers` are in the original space, and `.cost` is measured there, to the nearest centre.
     """
@@ -51,7 +54,7 @@ def fit(
     table: Table, settings: KMeansSettings, say: Say = lambda _: None
 ) -> tuple[KMeansModel, Counts]:
     width, k, seed = table.width, int(settings.k), int(settings.seed)
-    groups, dim, projection = settings.groups(width), int(settings.dim or min(_DIM, width)), None
+    dim, projection = int(settings.dim or min(_DIM, width)), None
     if dim != width:
         projection = choice.for_table(settings.method, width, table.nonzeros, seed, dim=dim)
 
@@ -59,15 +62,11 @@ def fit(
         narrow = projection.transform(rows) if projection else dense(rows)
         return narrow.astype(np.float64, copy=False)
 
-    say(f"Clustering the rows in {dim:,} dimensions")
-    found = _mllib_centers(table, project, dim, groups, settings)
-    nearest = Nearest(found)
-    say("Taking the centres in the original columns")
-    sums, counts = _totals(table, lambda rows: nearest(project(rows)), len(found))
+    sums, counts = _groups(table, project, dim, settings, say)
     centers = clustering.join(sums, k, seed)
     for left in range(settings.refine, -1, -1):
         say("Refining the centres" if left else "Measuring the cost")
-        sums, again = _totals(table, Nearest(centers), k, centers)
+        sums, again = _totals(table, centers)
         counts.require_same(again)
         moved = sums.means(centers)
         if not left or np.array_equal(moved, centers):
@@ -77,21 +76,44 @@ def fit(
     return KMeansModel(centers, sums.cost, sums.sizes, method, dim, seed), counts
 
 
-def _totals(
-    table: Table, assign: RowMap, count: int, centers: Array | None = None
+def _groups(
+    table: Table, project: RowMap, dim: int, settings: KMeansSettings, say: Say
 ) -> tuple[Totals, Counts]:
-    shape = count, table.width
+    """Cut the projected rows into groups: by a sample, if it then proves to stand for them all."""
+    groups = settings.groups(table.width)
+    share = max(64 * groups, 256 * settings.k) / max(1, table.estimated_rows())
+    if share < 0.5:
+        say(f"Clustering {100 * share:.2g}% of the rows in {dim:,} dimensions")
+        sample = replace(
+            table,
+            frame=table.frame.sample(fraction=float(share), seed=int(settings.seed) % 2**63),
+            decoder=replace(table.decoder, skip_bad_rows=True),  # the full pass reports those
+            files=None,
+        )
+        found, expected = _mllib_centers(sample, project, dim, groups, settings)
+        say("Taking the centres in the original columns")
+        sums, counts = _totals(table, found, project)
+        if sums.cost <= _SAMPLE_SLACK * expected * counts.good:
+            return sums, counts
+    say(f"Clustering all the rows in {dim:,} dimensions")
+    found, _ = _mllib_centers(table, project, dim, groups, settings)
+    say("Taking the centres in the original columns")
+    return _totals(table, found, project)
+
+
+def _totals(table: Table, centers: Array, project: RowMap | None = None) -> tuple[Totals, Counts]:
+    width = table.width
     return fold(
         table,
-        lambda batches: clustering.totals((rows for (rows,) in batches), assign, shape, centers),
+        lambda batches: clustering.totals((rows for (rows,) in batches), centers, width, project),
         operator.add,
     )
 
 
 def _mllib_centers(
     table: Table, project: RowMap, dim: int, groups: int, settings: KMeansSettings
-) -> Array:
-    """At most `groups` centres of the projected rows."""
+) -> tuple[Array, float]:
+    """At most `groups` centres of the projected rows, and the cost a row."""
     spark = table.frame.sparkSession
     if is_connect(spark) and spark.version.startswith("3."):
         raise InputError(
@@ -107,12 +129,13 @@ def _mllib_centers(
         with table.running():
             n_rows = narrow.count()
         if min(groups, n_rows) < 2:  # MLlib refuses; with no good row, the next pass says why
-            return np.zeros((1, dim))
+            return np.zeros((1, dim)), 0.0
         # Groups that will be joined afterwards need not have settled.
         steps = 20 if groups == settings.k else 4
         estimator = KMeans(k=groups, maxIter=steps, seed=int(settings.seed) % 2**63)
         # MLlib keeps its own, faster, copy only of a frame that is not itself cached.
-        return np.array(estimator.fit(narrow.toDF("features")).clusterCenters())
+        model = estimator.fit(narrow.toDF("features"))
+        return np.array(model.clusterCenters()), model.summary.trainingCost / n_rows
     finally:
         with suppress(PySparkException):
             narrow.unpersist()

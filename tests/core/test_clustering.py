@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from jlspark import InputError
 from jlspark.core import clustering
 from jlspark.core.clustering import KMeansSettings, Totals
-from jlspark.core.kmeans_model import KMeansModel, Nearest
+from jlspark.core.kmeans_model import KMeansModel
 
 
 @given(st.integers(1, 6), st.integers(0, 50), st.sampled_from([0, 1e9]))
@@ -18,12 +18,18 @@ def test_totals_match_explicit_distances_for_mixed_batches(k, cut, mean):
     centers = rows[:k] + 0.25
     squares = cdist(rows, centers, "sqeuclidean")
     halves = sparse.csr_matrix(rows[:cut]), rows[cut:]
-    first, second = (clustering.totals([h], Nearest(centers), (k, 7), centers) for h in halves)
+    first, second = (clustering.totals([h], centers, 7) for h in halves)
     members = np.eye(k)[squares.argmin(axis=1)].T
-    for found in (first + second, clustering.totals(halves, Nearest(centers), (k, 7), centers)):
+    for found in (first + second, clustering.totals(halves, centers, 7)):
         assert found.cost == pytest.approx(squares.min(axis=1).sum(), rel=1e-12)
         assert np.array_equal(found.sizes, members.sum(axis=1))
         np.testing.assert_allclose(found.sums, members @ rows)
+
+
+def test_projected_rows_are_assigned_and_original_rows_are_summed():
+    rows = np.array([[0.0, 100], [1, 200], [9, 400]])
+    found = clustering.totals([rows], np.array([[0.0], [7]]), 2, lambda batch: batch[:, :1])
+    assert (found.sums.tolist(), found.cost) == ([[1, 300], [9, 400]], 5)
 
 
 @pytest.mark.parametrize("width", [3, 500])

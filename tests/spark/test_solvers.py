@@ -9,7 +9,9 @@ from pyspark.ml.regression import LinearRegression
 from scipy.spatial.distance import cdist
 
 from jlspark import InputError, RowSketch
-from jlspark.spark import check_product, kmeans, lstsq, matmul, sketch_rows, trace
+from jlspark.core.clustering import KMeansSettings
+from jlspark.spark import check_product, clustering, kmeans, lstsq, matmul, sketch_rows, trace
+from jlspark.spark.table import open_table
 
 RANDOM = np.random.default_rng(0)
 ROWS = np.maximum(RANDOM.normal(size=(1200, 4)), 0)
@@ -65,6 +67,14 @@ def test_kmeans_is_as_good_as_mllib_and_measures_its_cost(frame):
     assert np.array_equal(model.transform(ROWS), squares.argmin(axis=1))
     assert np.array_equal(model.sizes, np.bincount(squares.argmin(axis=1)))
     assert model.cost < 1.03 * KMeans(k=3, seed=0).fit(frame.dropna()).summary.trainingCost
+
+
+def test_kmeans_finds_a_rare_far_row_that_its_sample_missed(spark):
+    rows = spark.range(50_000, numPartitions=2).selectExpr("id % 7 AS a", "IF(id = 5, 1e6, 0) AS b")
+    steps = []
+    model, _ = clustering.fit(open_table(rows, ["a", "b"]), KMeansSettings(2), steps.append)
+    assert sorted(model.sizes) == [1, 49_999] and model.cost == pytest.approx(4 * 50_000, rel=1e-3)
+    assert "% of the rows" in steps[0] and "all the rows" in steps[2]
 
 
 def test_kmeans_refuses_bad_rows_plainly(frame):
