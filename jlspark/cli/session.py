@@ -69,7 +69,7 @@ def spark_session(
 def _pin_partitions(spark: SparkSession) -> None:
     """Spark cuts files by the cores that have joined so far, which would change a rerun's bits."""
     chosen = ("spark.default.parallelism", "spark.sql.leafNodeDefaultParallelism", _LEAST_TASKS)
-    is_local = re.fullmatch(r"local(\[.*\])?", spark.sparkContext.master)
+    is_local = re.fullmatch(r"local(\[.*\])?", str(spark.sparkContext.master))
     if not is_local and not any(setting(spark, key) for key in chosen):
         spark.conf.set(_LEAST_TASKS, "64")
 

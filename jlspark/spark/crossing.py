@@ -11,7 +11,8 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from jlspark.spark.columns import is_ml_vector
-from jlspark.spark.session import setting
+from jlspark.spark.executors import self_contained
+from jlspark.spark.session import is_connect, setting
 
 BatchMap = Callable[[Iterator[pa.RecordBatch]], Iterator[pa.RecordBatch]]
 #: What Spark 4 bounds a batch by.
@@ -29,6 +30,8 @@ def map_in_arrow(
     frame = frame if sent == frame.schema else _cast(frame, sent)
     if lazy and frame.sparkSession.version.startswith("3."):
         frame, function = _spaced(frame), partial(_without_spacers, function)
+    if lazy and is_connect(frame.sparkSession) and frame.isStreaming:
+        function = self_contained(function)
     mapped = frame.mapInArrow(function, returned)  # type: ignore[arg-type, unused-ignore]
     return mapped if returned == schema else _cast(mapped, schema)
 

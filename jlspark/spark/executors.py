@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import atexit
+import os
+import pickle
 import re
 import shutil
 import sys
@@ -10,12 +12,13 @@ import tempfile
 import threading
 import weakref
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
+from pyspark.serializers import CloudPickleSerializer
 from pyspark.sql import SparkSession
 
 from jlspark._version import __version__
@@ -103,11 +106,31 @@ def _send_if_missing(spark: SparkSession) -> None:
             spark.sparkContext.addPyFile(archive)
 
 
+def self_contained(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`function` with jlspark inside, for a stream on Connect, which sees no session artifacts."""
+    payload = CloudPickleSerializer().dumps(function)  # type: ignore[no-untyped-call, unused-ignore]
+    archive = _zip_package().read_bytes()
+
+    def unpack_and_run(batches: Any) -> Any:
+        # Pickled by value, like the check above.
+        try:
+            import jlspark._version  # noqa: F401
+        except ImportError:
+            sys.modules.pop("jlspark", None)
+            scratch = os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0]  # Spark clears it
+            path = Path(tempfile.mkdtemp(dir=scratch or None), "jlspark.zip")
+            path.write_bytes(archive)
+            sys.path.insert(0, str(path))
+        return pickle.loads(payload)(batches)
+
+    return unpack_and_run
+
+
 def _zip_package() -> Path:
     folder = tempfile.mkdtemp(prefix="jlspark-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     path = Path(folder, f"jlspark-{__version__}.zip")
-    with zipfile.ZipFile(path, "w") as archive:
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
         pending = [("jlspark", resources.files("jlspark"))]
         while pending:
             name, entry = pending.pop()
