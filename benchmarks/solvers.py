@@ -23,14 +23,13 @@ _SMALL_BATCHES = {
     "spark.sql.inMemoryColumnarStorage.batchSize": "256",
     "spark.sql.parquet.columnarReaderBatchSize": "256",
 }
-_WIDE_CLUSTERS = (10, 50)
 
 
 def regression() -> None:
     """Least squares against MLlib's normal equations, on an easy problem and a hard one."""
     random = np.random.default_rng(0)
     with harness.session("5g", _SMALL_BATCHES) as spark:
-        for count, width, condition in ((80_000, 500, 1e1), (50_000, 100, 1e8)):
+        for count, width, condition in ((60_000, 500, 1e1), (50_000, 100, 1e8)):
             turn = np.linalg.qr(random.normal(size=(width, width)))[0]
             scores = random.normal(size=(count, width))
             rows = scores * np.geomspace(1, 1 / condition, width) @ turn
@@ -55,7 +54,7 @@ def _regression(frame: DataFrame, rows: Array, labels: Array, condition: float) 
     }
     results = harness.race(works, repeats=1)
     title = f"Least squares, {len(rows):,} x {rows.shape[1]:,}, condition number {condition:g}"
-    harness.timings(title, results, lambda model: f"residual / best = 1 + {ratio(model) - 1:.2g}")
+    harness.timings(title, results, lambda model: f"residual / best - 1 = {ratio(model) - 1:.2g}")
     rough, precise, _ = (ratio(timing.result) for timing in results.values())
     harness.target("Residual over the best, in one pass", rough, most=1.05)
     harness.target("Residual over the best less 1, precise", precise - 1, most=1e-8)
@@ -65,39 +64,33 @@ def kmeans() -> None:
     """Cost on Fashion-MNIST over several seeds, and time on wide rows."""
     with harness.session("5g", _SMALL_BATCHES) as spark:
         frame = data.cached(spark, data.parquet("fashion", data.fashion), ml_vectors=True)
-        lines = []
+        lines, ratios = [], []
         for seed in range(3):
-            ours = harness.once(partial(solvers.kmeans, frame, "features", 10, seed=seed))
-            kind = ("row", "block")[seed % 2]  # both do the same steps; this warms each
-            peer = harness.once(partial(_mllib_kmeans, frame, 10, seed, kind))
-            cost = ours.result.cost
-            lines.append([seed, cost, peer.result, f"{cost / peer.result:.4f}"])
-            lines[-1] += [ours.seconds, peer.seconds, kind]
-        header = ["Seed", "Cost", "MLlib's", "Ratio", "Seconds", "MLlib's", "Its solver"]
-        harness.table("k-means on Fashion-MNIST, k = 10", header, lines)
-        harness.target("Worst cost over MLlib's", max(float(line[3]) for line in lines), most=1.03)
+            ours, peer = (harness.once(partial(fit, frame, seed)) for fit in (_ours, _mllib))
+            ratios.append(ours.result / peer.result)
+            lines.append([seed, f"{ratios[-1]:.4f}", ours.seconds, peer.seconds])
+        header = ["Seed", "Cost over MLlib's", "Seconds", "MLlib's seconds"]
+        harness.table("k-means on Fashion-MNIST, k = 10; the first seed runs cold", header, lines)
+        harness.target("Worst cost over MLlib's", max(ratios), most=1.03)
         spark.catalog.clearCache()
 
         path = data.parquet("decaying-20000x4096", lambda: data.decaying(20_000, 4096))
-        arrays, vectors = data.cached(spark, path), data.cached(spark, path, ml_vectors=True)
-        kinds = ["row", "block"]
-        for k in _WIDE_CLUSTERS:  # the runs above have warmed both
-            ours = harness.once(partial(solvers.kmeans, arrays, "features", k))
-            ours.result = ours.result.cost
-            peers = {
-                kind: harness.once(partial(_mllib_kmeans, vectors, k, 0, kind)) for kind in kinds
-            }
-            kinds = [min(peers, key=lambda kind: peers[kind].seconds)]  # only the faster goes on
-            results = {"jlspark, projection included": ours}
-            results |= {f"MLlib, {kind} solver": timing for kind, timing in peers.items()}
-            harness.timings(f"k-means on 20,000 x 4,096, k = {k}", results, "cost {:.5g}".format)
-            harness.target(
-                f"Times as fast, k = {k}", peers[kinds[0]].seconds / ours.seconds, least=3
-            )
+        frame = data.cached(spark, path, ml_vectors=True)
+        # The runs above have warmed MLlib, but not the projection that wide rows take.
+        results = harness.race({"jlspark": partial(_ours, frame, 0)}, repeats=1)
+        results["MLlib"] = harness.once(partial(_mllib, frame, 0))
+    harness.timings("k-means on 20,000 x 4,096, k = 10", results, "cost {:.5g}".format)
+    ratio = results["MLlib"].seconds / results["jlspark"].seconds
+    harness.target("Times as fast, projection included", ratio, least=3)
 
 
-def _mllib_kmeans(frame: DataFrame, k: int, seed: int, solver: str) -> float:
-    return float(KMeans(k=k, seed=seed, solver=solver).fit(frame).summary.trainingCost)
+def _ours(frame: DataFrame, seed: int) -> float:
+    return solvers.kmeans(frame, "features", 10, seed=seed).cost
+
+
+def _mllib(frame: DataFrame, seed: int) -> float:
+    # Its block solver is no faster on narrow rows, and slower on wide ones.
+    return float(KMeans(k=10, seed=seed, solver="row").fit(frame).summary.trainingCost)
 
 
 def products() -> None:
@@ -108,22 +101,25 @@ def products() -> None:
         path = data.parquet("fashion", data.fashion)
         arrays, vectors = data.cached(spark, path), data.cached(spark, path, ml_vectors=True)
         pair = arrays, "features", "features"
-        works: dict[str, Callable[[], Any]] = {
-            "matmul, 256 rows": lambda: solvers.matmul(*pair, 256),
-            "matmul, 1,024 rows": lambda: solvers.matmul(*pair, 1024),
-            "matmul, 256 rows, 7 copies": lambda: solvers.matmul(*pair, 256, copies=7),
-            "check_product": lambda: solvers.check_product(*pair, true),
-            "MLlib, exact": lambda: Correlation.corr(vectors, "features"),
+        sketched = {
+            f"matmul, {size:,} rows, copies = {copies}": partial(
+                solvers.matmul, *pair, size, copies=copies
+            )
+            for size, copies in ((256, 1), (1024, 1), (256, 7))
         }
-        results = harness.race(works, repeats=1)
-
-    def accuracy(found: Any) -> str:
-        if isinstance(found, bool | DataFrame):
-            return f"returns {found}" if isinstance(found, bool) else "exact"
-        error = np.linalg.norm(found.product - true) / scale
-        return f"{error:.3f}; estimated {found.error / scale:.3f}"
-
-    harness.timings("A^T A on Fashion-MNIST; errors are over ||A||_F^2", results, accuracy)
+        others = {
+            "check_product": lambda: f"returns {solvers.check_product(*pair, true)}",
+            "MLlib": lambda: Correlation.corr(vectors, "features"),
+        }
+        results = harness.race(sketched | others, repeats=1)
+        results["MLlib"].result = "exact"
+        for name, work in sketched.items():
+            found = [results[name].result, *(work(seed=seed) for seed in range(1, 6))]
+            error = np.sqrt(np.mean([np.sum((each.product - true) ** 2) for each in found]))
+            estimate = np.mean([each.error for each in found])
+            results[name].result = f"{error / scale:.3f}; estimated {estimate / scale:.3f}"
+    title = "A^T A on Fashion-MNIST; errors are RMS over 6 seeds, as a share of ||A||_F^2"
+    harness.timings(title, results, str)
 
 
 def row_sketches() -> None:

@@ -132,7 +132,9 @@ def _mllib_centers(
             return np.zeros((1, dim)), 0.0
         # Groups that will be joined afterwards need not have settled.
         steps = 20 if groups == settings.k else 4
-        estimator = KMeans(k=groups, maxIter=steps, seed=int(settings.seed) % 2**63)
+        # The block solver fails when there are fewer distinct rows than groups.
+        seed = int(settings.seed) % 2**63
+        estimator = KMeans(k=int(groups), maxIter=steps, seed=seed, solver="row")
         # MLlib keeps its own, faster, copy only of a frame that is not itself cached.
         model = estimator.fit(narrow.toDF("features"))
         return np.array(model.clusterCenters()), model.summary.trainingCost / n_rows

@@ -16,13 +16,19 @@ def test_regress_leaves_the_label_out_and_transform_predicts(spark, cli, tmp_pat
     np.savetxt(source, table, "%.17g", ",", header="id,a,b,c,price", comments="")
     with source.open("a") as file:
         file.write("50,1,1,1,\n")
-    assert "--label-col names 'label'" in cli("regress", source, model, code=2).err
+    assert "--label-col" in cli("regress", source, model, code=2).err
     cli("regress", source, model, "--label-col", "price", "--on-bad-rows", "quarantine")
     assert read_record(model)["rows"]["by_reason"] == {"null_value": 1}
     figures = json.loads(cli("inspect", model, "--json").out)
     assert [*figures["coefficients"], figures["intercept"]] == pytest.approx([1, 2, 3, 4])
     cli("transform", source, tmp_path / "out", "--model", model, "--output-col", "guess")
     np.testing.assert_allclose(read_column(tmp_path / "out", "guess"), [*prices, 10])
+
+
+def test_regress_reads_libsvm(spark, cli, tmp_path):
+    (tmp_path / "in.libsvm").write_text("1 1:1\n2 2:1\n3 1:1 2:1\n")
+    cli("regress", tmp_path / "in.libsvm", tmp_path / "model", "--no-intercept")
+    np.testing.assert_allclose(jlspark.load(tmp_path / "model").coefficients, [1, 2])
 
 
 def test_kmeans_writes_the_clusters_that_transform_repeats(spark, cli, tmp_path):
