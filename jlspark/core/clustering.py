@@ -86,7 +86,7 @@ def totals(
     sparse_sizes, stored = np.zeros_like(sizes), np.zeros(centers.shape)
     for batch in batches:
         rows = batch.astype(np.float64, copy=False)
-        seen = project(batch) if project else rows
+        seen: Matrix = project(batch) if project else rows
         labels = nearest(seen)
         members = _members(labels, np.ones(len(labels)), count)
         counts = np.bincount(labels, minlength=count)

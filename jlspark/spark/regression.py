@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator
 from itertools import count
 
@@ -73,7 +74,7 @@ def fit(
         sums, again = fold(
             table,
             lambda batches: probe.sums((rows, labels[:, 0]) for rows, labels in batches),
-            np.add,
+            operator.add,
         )
         counts.require_same(again)
         return np.asarray(sums)
