@@ -14,7 +14,8 @@ from jlspark.core import updates
 from jlspark.core.errors import InputError
 from jlspark.core.low_rank import LowRankModel, round_up
 from jlspark.core.settings import FitSettings
-from jlspark.io.model_format import METADATA
+from jlspark.io.model_format import METADATA, read_model_of
+from jlspark.io.output import copy_quarantine
 from jlspark.spark import mapping, pca
 from jlspark.spark.table import Table
 
@@ -99,43 +100,44 @@ def _update(run: Run) -> None:
         raise InputError("--update needs --batch-id, such as the date, so that a rerun is safe.")
     # The new model holds all of the old, so it may take its place, but not that of an output.
     source, target = run.place(run["update"]).resolved(), run.place(run["output"]).resolved()
-    is_model = (source / METADATA).exists() or not source.exists()
-    old = run.read_model(
-        run["update"], LowRankModel, replaceable=is_model and str(source) == str(target)
-    )
-    size, center = old._sketch.size, old._sketch.center
-    if (
-        run["center"] not in (None, center)
-        or min(run["sketch_size"] or size, old.input_dim) != size
-    ):
+    in_place = str(source) == str(target) and ((source / METADATA).exists() or not source.exists())
+    old = run.read_model(run["update"], LowRankModel, replaceable=in_place)
+    settings = _update_settings(run, old)
+    run.read_input(old)
+    table = None if updates.holds(old, name) else run.open_table(old)
+    with run.publishing() as folder:
+        if in_place and read_model_of(LowRankModel, target)._batches != old._batches:
+            raise InputError(
+                f"Another run has just updated {target}, so this one published nothing. "
+                "Run it again."
+            )
+        if table is None:
+            run.note(f"The model already holds batch {name!r}, so it is not counted again.")
+            model = old
+        else:
+            batch, counts = pca.fit(table, settings, run.step)
+            run.check_counts(counts)
+            model = updates.update(old, batch._sketch, name, batch.output_dim)
+            run.describe(model)  # a failed run's record then shows the drift
+            _check_update(run, model)
+            run.quarantine(table, folder)
+        if in_place:
+            copy_quarantine(target, folder)
+        run.store(model, folder)
+
+
+def _update_settings(run: Run, old: LowRankModel) -> FitSettings:
+    size, center, asked = old._sketch.size, old._sketch.center, run["sketch_size"]
+    resized = asked not in (None, size) and min(asked, run["dim"] or old.input_dim) != size
+    if resized or run["center"] not in (None, center):
         raise InputError(
             f"The old model has a sketch of {size:,} rows and is {'' if center else 'not '}"
             "centred, which an update cannot change. Leave out --sketch-size and --center."
         )
     rank = old.output_dim if run["rank"] is None else run["rank"]
-    settings = _settings(
-        run, rank=rank, variance=None, sketch_size=size, tolerance=None, center=center
-    )
     if run["variance"] is not None:
-        run.note(
-            f"An update keeps the rank at {rank}, whatever --variance says; --rank changes it."
-        )
-
-    if updates.holds(old, name):
-        run.note(f"The model already holds batch {name!r}, so it is not counted again.")
-        run.read_input(old)  # to learn its files, which the output must not replace
-        with run.publishing() as folder:
-            run.store(old, folder)
-        return
-    table = run.open_table(old)
-    with run.publishing() as folder:
-        batch, counts = pca.fit(table, settings, run.step)
-        run.check_counts(counts)
-        model = updates.update(old, batch._sketch, name, rank)
-        run.describe(model)  # a failed run's record then shows the drift
-        _check_update(run, model)
-        run.quarantine(table, folder)
-        run.store(model, folder)
+        run.note(f"An update keeps the rank at {rank}, whatever --variance says; --rank sets it.")
+    return _settings(run, rank=rank, variance=None, sketch_size=size, tolerance=None, center=center)
 
 
 def _check_update(run: Run, model: LowRankModel) -> None:

@@ -12,6 +12,7 @@ import click
 from jlspark._version import __version__
 from jlspark.cli import low_rank, plan, project, report, solvers, stored
 from jlspark.core.errors import InputError
+from jlspark.io.readers.failures import scrub
 
 _COMMANDS = (
     low_rank.reduce,
@@ -50,7 +51,7 @@ def run(arguments: Sequence[str]) -> int:
     try:
         return int(command.main(list(arguments), "jlspark", standalone_mode=False) or 0)
     except InputError as error:
-        click.echo(f"Error: {error}", err=True)
+        click.echo(f"Error: {scrub(str(error), {})}", err=True)
         return 2
     except click.ClickException as error:
         error.show()

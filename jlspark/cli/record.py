@@ -63,14 +63,14 @@ class Record:
             if settings[name] in (None, "auto"):
                 settings[name] = figures[name]
 
-    def to_bytes(self) -> bytes:
+    def to_bytes(self, **changes: str) -> bytes:
         now = self.seconds
         ends = [start for _, start in self._steps[1:]] + [now]
         timings = [
             {"step": name, "seconds": round(end - start, 3)}
             for (name, start), end in zip(self._steps, ends, strict=False)
         ]
-        content = {**self.content, "seconds": round(now, 3), "timings": timings}
+        content = {**self.content, **changes, "seconds": round(now, 3), "timings": timings}
         return json.dumps(content, indent=1).encode() + b"\n"
 
 

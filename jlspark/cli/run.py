@@ -65,7 +65,7 @@ class Run:
             if error is not None and not isinstance(error, InputError):
                 error = self._unexpected(error)
             if error is not None:
-                self.record.content |= {"status": "failed", "error": str(error)}
+                self.record.content |= {"status": "failed", "error": scrub(str(error), {})}
             if self["record"]:
                 self._write_record(failed=error is not None)
         if isinstance(error, click.ClickException):
@@ -108,14 +108,14 @@ class Run:
             self._needed.append(("model", place))
         return read_model_of(kind, publish.last_published(place))
 
-    def read_input(self, fitted: Model | None = None, **changes: Any) -> Input:
+    def read_input(self, fitted: Model | None = None) -> Input:
         """Open INPUT and choose its features, as `fitted` had them if that is given."""
         spark, source = self.spark, self["input"]
         if ":" not in source and self.place(source).exists():
             self._needed.append(("input", self.place(source)))
         self.check_output()  # now, as reading text can take a pass
         self.step("Looking at the input")
-        given = self.params | {"options": self["option"]} | changes
+        given = {"label_col": None, "options": self["option"], **self.params}
         options = ReadOptions(**{field.name: given[field.name] for field in fields(ReadOptions)})
         known = Fitted(fitted.input_dim, **vars(fitted._layout)) if fitted else None
         self._input = found = read_input(spark, source, options, fitted=known)
@@ -153,6 +153,8 @@ class Run:
         """Yield the folder to fill. It becomes OUTPUT, with the record, if the block ends well."""
         self.check_output()
         target = self.place(self["output"])
+        if self["record"]:  # so that a killed run does not leave the last one's "done"
+            self._record_place().write(self.record.to_bytes(status="running"))
         with publish.publishing(target, self["overwrite"]) as folder:
             yield folder
             self.record.step("Publishing")
@@ -196,8 +198,9 @@ class Run:
     def store(self, model: Model, folder: Place) -> None:
         """Write the model, with the input's layout: as the folder, or inside it beside rows."""
         if (found := self._input) is not None and model._layout == Layout():
-            names = None if isinstance(found.features, str) else found.features
-            model = replace(model, _layout=Layout(names, found.index_base))
+            chosen = found.features
+            names, vector = (None, chosen) if isinstance(chosen, str) else (chosen, None)
+            model = replace(model, _layout=Layout(names, found.index_base, vector))
         write_model(model, folder / INSIDE_OUTPUT if "output_col" in self.params else folder)
         self.describe(model)
 
@@ -229,7 +232,9 @@ class Run:
             if publish.within(place.resolved(), other.resolved()):
                 raise InputError(f"--record would change the {role} {other}. Put it elsewhere.")
         self._refuse_match("record", place)
-        if place.exists() and (place.is_dir() or b"record_version" not in place.read(64)):
+        if place.is_dir() or (
+            place.exists() and place.size() and b"record_version" not in place.read(64)
+        ):
             raise InputError(
                 f"--record would replace {place}, which is no record. Name a new file."
             )

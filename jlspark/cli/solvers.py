@@ -8,10 +8,8 @@ from jlspark.cli import options
 from jlspark.cli.options import flag, job, option
 from jlspark.cli.run import Run
 from jlspark.core.clustering import KMeansSettings
-from jlspark.core.errors import InputError
 from jlspark.core.least_squares import RegressionSettings
-from jlspark.spark import clustering, columns, mapping, regression
-from jlspark.spark.table import Table
+from jlspark.spark import clustering, mapping, regression
 
 _SHARED = (*options.READING, *options.BAD_ROWS, options.OVERWRITE)
 
@@ -35,7 +33,7 @@ def regress(run: Run) -> None:
     settings = RegressionSettings(
         run["intercept"], run["ridge"], run["precise"], run["sketch_size"], run["seed"]
     )
-    table = _open_with_label(run, run["label_col"])
+    table = run.open_table(None, [run["label_col"]])
     with run.publishing() as folder:
         model, counts = regression.fit(table, settings, run.step)
         run.check_counts(counts)
@@ -68,15 +66,3 @@ def kmeans(run: Run) -> None:
         run.write_rows(table, mapping.output_of(model, table, run["output_col"]), folder)
         run.quarantine(table, folder)
         run.store(model, folder)
-
-
-def _open_with_label(run: Run, label: str) -> Table:
-    try:
-        found = run.read_input(exclude_cols=(label, *run["exclude_cols"]))
-    except InputError:  # libsvm takes no exclusions, or the label is missing; other faults recur
-        found = run.read_input()
-    try:
-        columns.position(found.frame.schema, label)
-    except InputError as error:
-        raise InputError(f"{error} --label-col says which to predict.") from None
-    return run.open_table(None, [label])

@@ -7,7 +7,7 @@ import importlib.util
 import math
 
 from jlspark.core.cache import CACHE_BYTES
-from jlspark.core.errors import InputError, byte_size, fraction, one_of, whole_number
+from jlspark.core.errors import InputError, byte_size, fraction, one_of, valid_seed, whole_number
 from jlspark.core.projections import KINDS, CountSketch, Fjlt, Projection, Sparse, padded_width
 
 METHODS = ("auto", *KINDS)
@@ -62,7 +62,7 @@ def projection(
     one_of("method", method, METHODS)
     width = whole_number("input_dim", input_dim, most=MAX_WIDTH)
     dim = whole_number("output_dim", output_dim)
-    seed = whole_number("seed", seed, least=0, most=2**64 - 1)
+    seed = valid_seed(seed)
     if dim > width:
         raise InputError(
             f"A projection to {dim:,} dimensions would widen rows that have {width:,}. "

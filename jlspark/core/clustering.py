@@ -17,7 +17,7 @@ from scipy import sparse
 from jlspark.core import bits, linalg
 from jlspark.core.bits import Stream
 from jlspark.core.choice import METHODS
-from jlspark.core.errors import InputError, byte_size, one_of, whole_number
+from jlspark.core.errors import InputError, byte_size, one_of, valid_seed, whole_number
 from jlspark.core.kmeans_model import Nearest
 from jlspark.core.matrix import Array, Matrix, slices, squared_norm
 from jlspark.core.model import RowMap
@@ -44,7 +44,7 @@ class KMeansSettings:
         if self.dim is not None:
             whole_number("The width to project to", self.dim)
         one_of("method", self.method, METHODS)
-        whole_number("The seed", self.seed, least=0, most=2**64 - 1)
+        valid_seed(self.seed)
         whole_number("The number of refining passes", self.refine, least=0)
 
     def groups(self, width: int) -> int:

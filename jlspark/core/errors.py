@@ -20,6 +20,10 @@ def whole_number(name: str, value: object, *, least: int = 1, most: int = 2**63 
     return int(value)
 
 
+def valid_seed(value: object) -> int:
+    return whole_number("The seed", value, least=0, most=2**64 - 1)
+
+
 def fraction(name: str, value: object) -> float:
     """Return `value` as a float strictly between 0 and 1, or refuse it."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:

@@ -21,6 +21,14 @@ def is_narrow(width: int, size: int) -> bool:
     return width <= min(16 * size, max(4096, 2 * size))
 
 
+def dense_block_rows(width: int, size: int) -> int:
+    """How many rows to gather for each step."""
+    if is_narrow(width, size):  # enough to dwarf the width x width factor that each step remakes
+        return min(max(8 * width, 1024), max(2**22 // width, 4096))
+    # Half as many again as the sketch balances the products against the eigendecomposition.
+    return max(3 * size // 2, 32) if size * width <= 2**24 else size
+
+
 class FrequentDirections:
     """A mergeable sketch B of rows A, with 0 <= A^T A - B^T B <= error_bound * I.
 
@@ -102,9 +110,7 @@ class Stream:
         self.width, self.n_rows = width, 0
         self._sketch = steps.empty(width, size, center)
         self._narrow = is_narrow(width, size)
-        # Twice the sketch balances the Gram product against the eigendecomposition.
-        wide_rows = max(2 * size, 32) if size * width <= 2**24 else size
-        self._dense = Blocks(max(min(4 * width, 4096), 1024) if self._narrow else wide_rows)
+        self._dense = Blocks(dense_block_rows(width, size))
         self._sparse = Blocks(max(2**24 // size, 4 * size))
 
     def update(self, rows: Matrix) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from jlspark.core import linalg
-from jlspark.core.errors import InputError, whole_number
+from jlspark.core.errors import InputError, valid_seed, whole_number
 from jlspark.core.matrix import Array, Matrix, squared_norm
 from jlspark.core.regression_model import RegressionModel
 from jlspark.core.system_sketch import SystemSketch, inverse_within, shifted, triangle
@@ -37,7 +37,7 @@ class RegressionSettings:
             raise InputError(f"The ridge must be a number of at least 0, not {self.ridge!r}.")
         if self.sketch_size is not None:
             whole_number("The sketch size", self.sketch_size)
-        whole_number("The seed", self.seed, least=0, most=2**64 - 1)
+        valid_seed(self.seed)
 
 
 @dataclass(frozen=True, eq=False)

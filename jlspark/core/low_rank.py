@@ -39,6 +39,8 @@ class Batch:
     digest: str
     n_rows: int
     drift: Drift | None = None
+    #: Sums that do not depend on the partitions, which know it again when those have changed.
+    sums: list[float] | None = None
 
 
 @dataclass(frozen=True)
@@ -155,7 +157,7 @@ class LowRankModel(Model):
         variance = f"{kept:.2%}"
         if high - low > 1e-4:
             variance = f"at least {math.floor(low * 1e4) / 1e4:.2%}, by estimate {kept:.2%}"
-        how = [f"{size:,} rows" + " (exact)" * (size >= self.input_dim and not settings.dim)]
+        how = [f"{size:,} rows" + " (exact)" * self._sketch.is_exact]
         how += ["centred" if self._sketch.center else "not centred"]
         how += [f"through {settings.method} to {settings.dim:,}"] if settings.dim else []
         how += [f"{settings.passes} passes"] if settings.passes > 1 else []
@@ -234,17 +236,18 @@ def from_sketch(
     # by the discarded mass.
     delta = sketch.shrinkage + sketch.residual
     tail, scale = float(values[rank:].sum()), max(1, sketch.n_rows - 1)
-    reached = sketch.discarded + tail
-    best = max(reached - rank * delta, tail)
+    reached = sketch.discarded + sketch.cancelled + tail
+    best = max(reached - rank * delta - (rank + 2) * sketch.cancelled, tail)
     slack = sketch.rounding + linalg.rounding(float(values.sum()), len(raw))
     interval = np.column_stack([np.maximum(top - slack, 0), top + delta + slack]) / scale
     if earlier is not None and earlier.output_dim == rank:
         best = min(reached, max(best, earlier._certificate.best))
         upper = np.minimum(interval[:, 1], earlier.variance_interval[:, 1])
         interval[:, 1] = np.maximum(upper, top / scale)
-    estimate = np.minimum((top + _lost(top, sketch.shrinkage)) / scale, interval[:, 1])
+    estimate = np.minimum((top + lost_to_shrinking(top, sketch.shrinkage)) / scale, interval[:, 1])
 
-    nothing_left = reached <= (slack if sketch.residual else 1e-24 * float(values.sum()))
+    # An error at the level of rounding, and far below every component, is as good as the best.
+    nothing_left = reached <= max(1e-24 * values.sum(), min(3 * sketch.cancelled, 1e-9 * top[-1]))
     ratio = 1.0 if nothing_left else reached / best if best > 0 else None
     certificate = Certificate(reached, best, ratio)
     basis = _signed(linalg.orthonormal(raw))
@@ -264,7 +267,7 @@ def round_up(ratio: float) -> str:
     return f"{math.ceil(round(ratio * 1e4, 6)) / 1e4:.4f}" if ratio < 1e6 else "inf"
 
 
-def _lost(top: Array, shrinkage: float) -> Array:
+def lost_to_shrinking(top: Array, shrinkage: float) -> Array:
     """An estimate of the mass that shrinking took from each direction.
 
     One that was kept throughout lost the whole shrinkage. One that barely survives was absent

@@ -21,6 +21,8 @@ LARGEST_VALUE = 1e140
 
 def as_matrix(rows: Any, width: int | None = None) -> Matrix:
     """Return `rows` as a matrix, without a copy where possible. One vector becomes one row."""
+    if hasattr(type(rows), "mapInArrow"):
+        raise InputError("This takes arrays. For a Spark DataFrame, use jlspark.spark.transform.")
     if sparse.issparse(rows):
         matrix = sparse.csr_matrix(rows.reshape(1, -1) if rows.ndim == 1 else rows)
         if not matrix.has_canonical_format:

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from jlspark.core.errors import InputError
 from jlspark.core.matrix import Array, Matrix, as_matrix
 
 Json = dict[str, Any]
@@ -23,6 +24,8 @@ class Layout:
     columns: tuple[str, ...] | None = None
     #: The first index of libsvm input.
     index_base: int | None = None
+    #: The name, when the features were one vector column.
+    vector_column: str | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +43,15 @@ class Model(ABC):
     def output_dim(self) -> int: ...
 
     def transform(self, X: Any) -> Array:
-        """Apply the model to rows, (n, input_dim) and dense or sparse, or to one vector."""
+        """Apply the model to rows, (n, input_dim) and dense or sparse, or to one vector.
+
+        A model that was fitted on named columns takes them by name from a pandas DataFrame.
+        """
+        names, given = self._layout.columns or (), getattr(X, "columns", ())
+        if hasattr(X, "iloc") and any(name in given for name in names):
+            if missing := [name for name in names if name not in given]:
+                raise InputError(f"The model needs the column {missing[0]!r}. Add it to the rows.")
+            X = X[list(names)]
         out = self._row_map()(as_matrix(X, self.input_dim))
         return np.asarray(out[0]) if np.ndim(X) == 1 else out
 

@@ -18,10 +18,11 @@ from jlspark.core.errors import InputError, whole_number
 from jlspark.core.frequent_directions import is_narrow
 from jlspark.core.projections import Projection, padded_width
 from jlspark.core.settings import FitSettings, ProjectionSettings
-from jlspark.core.sketch import WORKING_COPIES
 
 #: An Arrow batch, its matrix and its result, or one block of a matrix that is made in pieces.
 _BATCH_BYTES = 2**25
+#: Two sketches, their stack and the result.
+_COPIES = 5
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,7 @@ def plan_projection(shape: Shape, settings: ProjectionSettings) -> ProjectionPla
     sampled = min(shape.rows, distortion.sample_size(values))
     return ProjectionPlan(
         worker_bytes=_BATCH_BYTES + _projection_bytes(projection, shape),
-        driver_bytes=math.ceil(WORKING_COPIES * 8 * sampled * (values + dim)),
+        driver_bytes=math.ceil(_COPIES * 8 * sampled * (values + dim)),
         output_bytes=shape.rows * dim * shape.value_bytes,
         method=method,
         dim=dim,
@@ -138,11 +139,11 @@ def plan_low_rank(shape: Shape, asked: FitSettings) -> LowRankPlan:
             settings.method or "auto", width, shape.nonzeros, settings.seed, dim=settings.dim
         )
         sketching = _sketching_bytes(Shape(shape.rows, settings.dim), size)
-        worker = _projection_bytes(projection, shape) + max(sketching, WORKING_COPIES * sketch)
+        worker = _projection_bytes(projection, shape) + max(sketching, _COPIES * sketch)
         method = projection.method
     return LowRankPlan(
         worker_bytes=_BATCH_BYTES + worker,
-        driver_bytes=WORKING_COPIES * sketch + min(8 * sketch, 2**28),
+        driver_bytes=_COPIES * sketch + min(8 * sketch, 2**28),
         output_bytes=shape.rows * rank * shape.value_bytes,
         rank=rank,
         sketch_size=size,
@@ -168,7 +169,7 @@ def _sketching_bytes(shape: Shape, size: int) -> int:
     """The sketch's working copies, and those of the block of rows that is folded into it."""
     width = shape.width
     if is_narrow(width, size):
-        return 8 * width * (WORKING_COPIES * width + 3 * min(shape.rows, 4096))
+        return 8 * width * (_COPIES * width + 3 * min(shape.rows, 4096))
     sketch = 8 * size * width
     block = min(sketch, 2**27) if shape.nonzeros is None else min(8 * size * shape.rows, 2**27)
-    return WORKING_COPIES * sketch + 4 * block
+    return _COPIES * sketch + 4 * block

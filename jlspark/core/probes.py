@@ -11,9 +11,10 @@ from scipy import sparse
 
 from jlspark.core import bits, linalg
 from jlspark.core.bits import Stream
-from jlspark.core.errors import InputError, fraction, whole_number
+from jlspark.core.errors import InputError, fraction, valid_seed, whole_number
 from jlspark.core.matrix import Array, Matrix, as_matrix, require_usable
-from jlspark.core.row_sketch import check_size, squared_norms
+from jlspark.core.row_sketch import squared_norms
+from jlspark.core.sketch import check_size
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,6 @@ def trace_from(signs: Array, images: Matrix) -> Trace:
 def _signs(size: int, count: int, seed: int) -> Array:
     """`count` columns of `size` random signs."""
     check_size(count, size)
-    seed, width = whole_number("seed", seed, least=0, most=2**64 - 1), -(-size // 64)
+    seed, width = valid_seed(seed), -(-size // 64)
     raw = bits.words(seed, Stream.PROBES, 0, count * width).reshape(count, width)
     return np.ascontiguousarray(bits.signs(raw)[:, :size].T, np.float64)

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import norm
 
-from jlspark.core.errors import InputError, byte_size, fraction, whole_number
+from jlspark.core.errors import InputError, byte_size, fraction, valid_seed, whole_number
 from jlspark.core.matrix import Array, Matrix
-from jlspark.core.row_sketch import RowSketch, check_size, squared_norms
-from jlspark.core.sketch import MAX_SKETCH_BYTES
+from jlspark.core.row_sketch import RowSketch, squared_norms
+from jlspark.core.sketch import MAX_SKETCH_BYTES, check_size
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +41,7 @@ class ProductSettings:
         whole_number("sketch_size", self.sketch_size)
         whole_number("copies", self.copies, most=1000)
         fraction("delta", self.delta)
-        whole_number("seed", self.seed, least=0, most=2**64 - 1)
+        valid_seed(self.seed)
 
     def check_widths(self, left: int, right: int) -> None:
         check_size(self.copies * self.sketch_size, left + right)

@@ -140,14 +140,15 @@ def to_sketch(sums: Moments, size: int, center: bool, earlier: Sketch | None) ->
     rows = ((vectors[:, kept] / np.sqrt(values[kept])).T * scale) @ sums.cross
     discarded = max(0.0, sums.total - squared_norm(rows))
     allowance = linalg.rounding(sums.total, sums.n_rows) / values[kept].min(initial=1)
-    residual, failure = discarded, 0.0
+    residual, failure, inherited = discarded, 0.0, 0.0
     if earlier is not None and kept.sum() == live.sum() and earlier.error_bound < discarded:
         residual, failure = earlier.shrinkage + earlier.residual, earlier.failure
-        allowance += earlier.rounding
+        inherited = earlier.rounding
     return Sketch(
         *(sums.width, size, center, sums.columns, rows, sums.mean, sums.n_rows),
         residual=residual,
-        rounding=allowance,
+        rounding=allowance + inherited,
         discarded=discarded,
+        cancelled=allowance,
         failure=failure,
     )

@@ -14,9 +14,9 @@ from scipy import sparse
 
 from jlspark.core import bits
 from jlspark.core.bits import Stream, Words
-from jlspark.core.errors import InputError, byte_size, one_of, whole_number
+from jlspark.core.errors import InputError, one_of, valid_seed, whole_number
 from jlspark.core.matrix import Array, Matrix, as_matrix, dense, require_usable, slices
-from jlspark.core.sketch import MAX_SKETCH_BYTES
+from jlspark.core.sketch import check_size
 
 METHODS = ("hashing", "signs", "sampling")
 _BLOCK_VALUES = 2**20
@@ -38,7 +38,7 @@ class RowSketch:
     def __init__(self, sketch_size: int, method: str = "hashing", seed: int = 0) -> None:
         self.sketch_size = whole_number("sketch_size", sketch_size)
         self.method = one_of("row sketch", method, METHODS)
-        self.seed = whole_number("seed", seed, least=0, most=2**64 - 1)
+        self.seed = valid_seed(seed)
         self.n_rows = 0
         self._rows: Array | None = None
         self._part = self._drawn = 0
@@ -143,15 +143,6 @@ class RowSketch:
         winners = first[earlier]
         out[earlier] = dense(block[winners]) / np.sqrt(weights[winners, np.newaxis])
         self._arrivals[earlier] = arrivals[earlier]
-
-
-def check_size(size: int, width: int) -> None:
-    if 8 * size * width > MAX_SKETCH_BYTES:
-        raise InputError(
-            f"A sketch of {size:,} rows by {width:,} columns takes {byte_size(8 * size * width)}, "
-            f"and the limit is {byte_size(MAX_SKETCH_BYTES)}. Use a smaller sketch size, or "
-            "narrow the rows first with `jlspark project`."
-        )
 
 
 def row_words(seed: int, stream: Stream, part: int, first: int, count: int, width: int) -> Words:

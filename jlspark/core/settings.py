@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, replace
 
 from jlspark.core.choice import METHODS
-from jlspark.core.errors import InputError, fraction, one_of, whole_number
+from jlspark.core.errors import InputError, fraction, one_of, valid_seed, whole_number
 from jlspark.core.frequent_directions import is_narrow
 from jlspark.core.sketch import MAX_SKETCH_BYTES, check_size
 
@@ -32,7 +32,7 @@ class ProjectionSettings:
         else:
             fraction("eps", self.eps)
         one_of("method", self.method, METHODS)
-        whole_number("The seed", self.seed, least=0, most=2**64 - 1)
+        valid_seed(self.seed)
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class FitSettings:
         for name in ("rank", "sketch_size", "passes", "dim"):
             if getattr(self, name) is not None:
                 whole_number(f"The {name.replace('_', ' ')}", getattr(self, name))
-        whole_number("The seed", self.seed, least=0, most=2**64 - 1)
+        valid_seed(self.seed)
         if self.variance is not None:
             fraction("The variance to keep", self.variance)
         if self.method is not None:
@@ -100,7 +100,7 @@ class FitSettings:
                 f"Use a sketch size above the rank, such as {min(3 * self.rank, sketched)}."
             )
         try:
-            check_size(width, size)
+            check_size(size, width)
         except InputError as error:
             if self.tolerance is None:
                 raise

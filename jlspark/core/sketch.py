@@ -18,8 +18,8 @@ from jlspark.core.errors import InputError, byte_size
 from jlspark.core.matrix import Array, squared_norm
 
 MAX_SKETCH_BYTES = 2**30
-#: A worker's peak memory as a multiple of the sketch: two sketches, their stack and the result.
-WORKING_COPIES = 5
+#: A worker's peak memory as a multiple of the sketch: blocks, stacks, results and their pickles.
+_PEAK_COPIES = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +38,8 @@ class Sketch:
     residual: float = 0.0
     rounding: float = 0.0
     discarded: float = 0.0
+    #: How far `discarded` may be off, where it is the difference of two larger sums.
+    cancelled: float = 0.0
     #: The probability that `residual` is too small. Zero when the bound is deterministic.
     failure: float = 0.0
 
@@ -46,24 +48,30 @@ class Sketch:
         return self.shrinkage + self.residual + self.rounding
 
     @property
+    def is_exact(self) -> bool:
+        return not (self.discarded or self.cancelled)
+
+    @property
     def total(self) -> float:
         """||A||_F^2."""
         return squared_norm(self.rows) + self.discarded
 
 
 def empty(width: int, size: int, center: bool) -> Sketch:
-    check_size(width, size)
+    check_size(min(size, width), width)
     return Sketch(width, size, center, np.empty(0, np.int64), np.empty((0, 0)), np.empty(0))
 
 
-def check_size(width: int, size: int) -> None:
-    needed = 8 * min(size, width) * width
+def check_size(size: int, width: int) -> None:
+    needed = 8 * size * width
     if needed > MAX_SKETCH_BYTES:
         most = MAX_SKETCH_BYTES // (8 * width)
-        smaller = f"Use a sketch size of at most {most:,}, or narrow" if most > 1 else "Narrow"
+        smaller = (
+            f"Use a smaller sketch size, at most {most:,}, or narrow" if most > 1 else "Narrow"
+        )
         raise InputError(
-            f"A sketch of {min(size, width):,} x {width:,} takes {byte_size(needed)}, and each "
-            f"worker would need about {byte_size(WORKING_COPIES * needed)}. The limit is "
+            f"A sketch of {size:,} x {width:,} takes {byte_size(needed)}, and each "
+            f"worker would need about {byte_size(_PEAK_COPIES * needed)}. The limit is "
             f"{byte_size(MAX_SKETCH_BYTES)} a sketch. {smaller} the rows first with "
             "`jlspark project`."
         )
@@ -153,6 +161,7 @@ def merge(first: Sketch, second: Sketch) -> Sketch:
         residual=first.residual + second.residual,
         rounding=first.rounding + second.rounding + _mean_rounding(mean, gap, weight),
         discarded=first.discarded + second.discarded,
+        cancelled=first.cancelled + second.cancelled,
         failure=first.failure + second.failure,
     )
     return shrink(stacked)

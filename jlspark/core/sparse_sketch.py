@@ -37,6 +37,7 @@ def sketch_block(block: Matrix, size: int, center: bool) -> Sketch:
     rows = np.ascontiguousarray(data.transposed_times(basis).T)
     discarded = max(0.0, data.total - squared_norm(rows))
     estimate = _residual_norm(data, rows, seed, scale) / (1 - _SHORTFALL)
+    allowance = linalg.rounding(data.total, block.nnz)
     return Sketch(
         block.shape[1],
         size,
@@ -46,8 +47,9 @@ def sketch_block(block: Matrix, size: int, center: bool) -> Sketch:
         data.mean,
         data.n_rows,
         residual=min(estimate, discarded),
-        rounding=linalg.rounding(data.total, block.nnz),
+        rounding=allowance,
         discarded=discarded,
+        cancelled=allowance,
         failure=FAILURE if estimate < discarded else 0.0,
     )
 

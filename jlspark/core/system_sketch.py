@@ -19,8 +19,8 @@ from jlspark.core.bits import Stream
 from jlspark.core.blocks import Blocks
 from jlspark.core.errors import InputError
 from jlspark.core.matrix import Array, Matrix, dense
-from jlspark.core.row_sketch import add_hashed, check_size, row_words
-from jlspark.core.sketch import MAX_SKETCH_BYTES
+from jlspark.core.row_sketch import add_hashed, row_words
+from jlspark.core.sketch import MAX_SKETCH_BYTES, check_size
 
 # With one entry a row, two rows that alone carry some direction can collide and lose it.
 _ENTRIES = 4

@@ -13,7 +13,7 @@ from jlspark.core import linalg
 from jlspark.core import sketch as steps
 from jlspark.core.blocks import spread, union
 from jlspark.core.errors import InputError
-from jlspark.core.low_rank import Batch, Drift, LowRankModel, from_sketch
+from jlspark.core.low_rank import Batch, Drift, LowRankModel, from_sketch, lost_to_shrinking
 from jlspark.core.matrix import squared_norm
 from jlspark.core.sketch import Sketch
 
@@ -23,7 +23,12 @@ def batch_of(sketch: Sketch, name: str | None = None) -> Batch:
     for part in (sketch.columns, sketch.mean, sketch.rows):
         if part is not None:
             digest.update(np.ascontiguousarray(part).ravel().data)
-    return Batch(name, digest.hexdigest()[:32], sketch.n_rows)
+    columns = np.arange(sketch.width) if sketch.columns is None else sketch.columns
+    mixed, total = float(sketch.mean @ np.cos(columns)), sketch.total
+    # The total alone is the same for any normalised rows, so it takes a mean that is not zero.
+    telling = sketch.n_rows * mixed**2 > 1e-12 * total
+    sums = [mixed, total] if telling else None
+    return Batch(name, digest.hexdigest()[:32], sketch.n_rows, sums=sums)
 
 
 def holds(model: LowRankModel, name: str) -> bool:
@@ -90,7 +95,11 @@ def join(models: Sequence[tuple[str, LowRankModel]], rank: int | None = None) ->
 
 def _same(one: Batch, other: Batch) -> bool:
     """Ids decide where both have one: two days may well bring identical rows."""
-    return one.id == other.id if one.id and other.id else one.digest == other.digest
+    if one.id and other.id:
+        return one.id == other.id
+    if one.sums and other.sums and one.n_rows == other.n_rows:
+        return bool(np.allclose(one.sums, other.sums, rtol=1e-11, atol=0))
+    return one.digest == other.digest
 
 
 def _missed(model: LowRankModel, rows: Sketch) -> float:
@@ -101,6 +110,7 @@ def _missed(model: LowRankModel, rows: Sketch) -> float:
     gap = spread(rows.mean, rows.columns, columns, width)
     gap = gap - spread(own.mean, own.columns, columns, width)
     total = rows.total + rows.n_rows * squared_norm(gap)
-    kept = squared_norm(spread(rows.rows, rows.columns, columns, width) @ basis.T)
-    kept += len(basis) * rows.shrinkage + rows.n_rows * squared_norm(basis @ gap)
+    along = np.square(spread(rows.rows, rows.columns, columns, width) @ basis.T).sum(axis=0)
+    kept = float(np.sum(along + lost_to_shrinking(along, rows.shrinkage)))
+    kept += rows.n_rows * squared_norm(basis @ gap)
     return max(0.0, 1 - kept / total) if total else 0.0

@@ -84,8 +84,8 @@ def read_model(place: Place) -> Model:
         model = _KINDS[metadata["kind"]]._from_parts(metadata["model"], arrays)
     except InputError as error:
         raise InputError(f"Cannot open the model {folder}: {error}") from None
-    columns, base = metadata["layout"]["columns"], metadata["layout"]["index_base"]
-    return replace(model, _layout=Layout(columns and tuple(columns), base))
+    layout = Layout(**metadata["layout"])
+    return replace(model, _layout=replace(layout, columns=layout.columns and tuple(layout.columns)))
 
 
 def read_model_of(kind: type[M], place: Place) -> M:

@@ -75,6 +75,14 @@ def write_quarantine(table: Table, counts: Counts, folder: Place) -> None:
         )
 
 
+def copy_quarantine(old: Place, new: Place) -> None:
+    """Carry rows that earlier runs set aside into the folder that will replace theirs."""
+    for file in (old / QUARANTINE).children() if (old / QUARANTINE).is_dir() else ():
+        if file.name.endswith(".parquet"):
+            with file.as_local_file() as path:
+                (new / QUARANTINE / file.name).upload(path)
+
+
 def _options(table: Table) -> dict[str, str]:
     # Parquet looks at a page's size only every 100 rows or more, which wide rows can far outgrow.
     return {"parquet.page.size.row.check.min": str(min(100, table.batch_rows))}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 from pyspark import keyword_only
@@ -163,4 +164,11 @@ class PCA(Fitter[PCAModel], _PCAParams):
             seed=self.getSeed(),
         )
         model, _ = pca.fit(self._open_to_fit(dataset), settings)
+        least, kept = model.variance_interval[:, 0].sum(), model.explained_variance.sum()
+        if 2 * least < kept:
+            warnings.warn(
+                "The spectrum is too flat for this sketch, so explainedVariance may be well above "
+                "the truth. Set passes=2 or a larger sketchSize.",
+                stacklevel=3,
+            )
         return self._adopt(PCAModel(model))

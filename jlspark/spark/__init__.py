@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jlspark.spark.clustering import kmeans
+    from jlspark.spark.mapping import transform
     from jlspark.spark.products import check_product, matmul, trace
     from jlspark.spark.regression import lstsq
     from jlspark.spark.row_sketch import sketch_rows
 
-__all__ = ["check_product", "kmeans", "lstsq", "matmul", "sketch_rows", "trace"]
+__all__ = ["check_product", "kmeans", "lstsq", "matmul", "sketch_rows", "trace", "transform"]
 
 # Names load on first use, since every task imports this package. No module may take one of these
 # names: importing it would replace the function.
@@ -22,6 +23,7 @@ _HOMES = {
     "matmul": "products",
     "sketch_rows": "row_sketch",
     "trace": "products",
+    "transform": "mapping",
 }
 
 

@@ -64,15 +64,14 @@ def select(schema: T.StructType, features: Features) -> Selection:
         return _scalars(schema, features)
     at = position(schema, features)
     name, kind = schema.names[at], schema.fields[at].dataType
-    label, quoted = f"column {name!r}", "`" + name.replace("`", "``") + "`"
-    sql, single = f"c{at}", False
+    label, sql, single = f"column {name!r}", f"c{at}", False
     if isinstance(kind, T.ArrayType) and _is_number(kind.elementType):
         form, single = "array", isinstance(kind.elementType, T.FloatType)
         if isinstance(kind.elementType, T.DecimalType | T.BooleanType):
             sql = f"CAST({sql} AS ARRAY<DOUBLE>)"
     elif is_ml_vector(kind):
         form = "ml"
-    elif _has_ml_fields(kind):
+    elif has_ml_fields(kind):
         form = "struct"
     elif isinstance(kind, T.StringType):
         form = "text"
@@ -82,7 +81,7 @@ def select(schema: T.StructType, features: Features) -> Selection:
             "numbers or an ML vector. Name another column, or give several numeric columns with "
             "--input-cols (inputCols in Python)."
         )
-    return Selection(label, (at,), form, sql, single, quoted)
+    return Selection(label, (at,), form, sql, single, quoted(name))
 
 
 def _scalars(schema: T.StructType, names: Sequence[str]) -> Selection:
@@ -106,13 +105,18 @@ def _scalars(schema: T.StructType, names: Sequence[str]) -> Selection:
     return Selection(label, places, "scalars", f"array({cells})", single)
 
 
+def quoted(name: str) -> str:
+    """`name` as an identifier that Spark takes literally."""
+    return "`" + name.replace("`", "``") + "`"
+
+
 def is_ml_vector(kind: T.DataType) -> bool:
-    return isinstance(kind, T.UserDefinedType) and _has_ml_fields(kind.sqlType())
+    return isinstance(kind, T.UserDefinedType) and has_ml_fields(kind.sqlType())
 
 
 def _is_number(kind: T.DataType) -> bool:
     return isinstance(kind, T.NumericType | T.BooleanType)
 
 
-def _has_ml_fields(kind: T.DataType) -> bool:
+def has_ml_fields(kind: T.DataType) -> bool:
     return isinstance(kind, T.StructType) and kind.names == _ML_FIELDS

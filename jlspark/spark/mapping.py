@@ -19,8 +19,9 @@ from jlspark.core.errors import InputError
 from jlspark.core.matrix import Array, Matrix
 from jlspark.core.model import Json, Layout, Model, RowMap
 from jlspark.spark import vectors
+from jlspark.spark.columns import Features
 from jlspark.spark.rows import BATCH_BYTES, Counts, partition_id
-from jlspark.spark.table import Table
+from jlspark.spark.table import Table, open_table
 from jlspark.spark.vectors import Reason
 
 M = TypeVar("M", bound=Model)
@@ -46,6 +47,23 @@ class Written:
     counts: Counts
     #: Sampled rows before and after `compute`, if any were asked for and found.
     sample: tuple[Matrix, Array] | None
+
+
+def transform(
+    df: DataFrame,
+    features_col: Features,
+    model: Model,
+    *,
+    output_col: str = "reduced",
+    on_bad_rows: str = "error",
+) -> DataFrame:
+    """`df` with a fitted model's result in a new column. Nothing runs until that is used."""
+    if not isinstance(model, Model):
+        raise InputError(
+            f"Expected a model from jlspark.load or a fit, not {type(model).__name__}."
+        )
+    table = open_table(df, features_col, on_bad_rows=on_bad_rows, width=model.input_dim, lazy=True)
+    return map_rows(table, output_of(model, table, output_col))
 
 
 def output_of(model: Model, table: Table, name: str, compute: RowMap | None = None) -> Output:
@@ -140,7 +158,7 @@ def _mapped(
     decoder, compute, encode = table.decoder, output.compute, output.encode
     most_rows = max(1, BATCH_BYTES // (4 * output.width))
 
-    def transform(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    def apply(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         counts, sample, columns = Counts(), [], []
         draws = np.random.Generator(np.random.Philox(partition_id()))
         for piece in decoder.sort(batches, counts, most_rows):
@@ -162,7 +180,7 @@ def _mapped(
 
     added = [T.StructField(output.name, output.kind, metadata=output.metadata)]
     added += [] if sample_rate is None else [T.StructField("note", T.StringType())]
-    return _run(table, carried, transform, added, nullable=sample_rate is not None)
+    return _run(table, carried, apply, added, nullable=sample_rate is not None)
 
 
 def _run(

@@ -79,8 +79,8 @@ def _fit_sized(table: Table, settings: FitSettings, say: Say) -> tuple[LowRankMo
         sketch = next_pass(refinement.through(projection, refinement.directions(sketch)), None)
     model = model_of(sketch)
     for number in range(2, settings.passes + 1):
-        if sketch.discarded == 0:
-            break  # already exact
+        if sketch.is_exact:
+            break
         say(f"Refining, pass {number} of {settings.passes}")
         sketch = next_pass(refinement.along(refinement.directions(sketch), sketch.columns), sketch)
         model = model_of(sketch, model)

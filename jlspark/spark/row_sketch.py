@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from pyspark.sql import DataFrame
 
 from jlspark.core.matrix import Matrix
-from jlspark.core.row_sketch import RowSketch, check_size
+from jlspark.core.row_sketch import RowSketch
+from jlspark.core.sketch import check_size
 from jlspark.spark.columns import Features
 from jlspark.spark.fold import fold
 from jlspark.spark.rows import partition_id

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import gc
+import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cache
+from zipimport import zipimporter
 
 import numpy as np
 import pyarrow as pa
@@ -95,6 +99,7 @@ class Decoder:
         for whole in batches:
             for part in slices(whole.num_rows, most_rows):
                 yield self._sort(whole[part].columns, counts)
+        _speed_up_later_tasks()
 
     def _sort(self, columns: list[pa.Array], counts: Counts) -> Sorted:
         lines = columns.pop() if self.has_unreadable else None
@@ -124,6 +129,23 @@ class Decoder:
 def partition_id() -> int:
     context = TaskContext.get()
     return context.partitionId() if context else 0
+
+
+def _speed_up_later_tasks() -> None:
+    """Spare a reused worker two chores that pyspark repeats for every task."""
+    if TaskContext.get() is None:
+        return
+    # It has each cached importer read its archive's index again. They are remade on demand.
+    for path, importer in list(sys.path_importer_cache.items()):
+        if isinstance(importer, zipimporter):
+            del sys.path_importer_cache[path]
+    _freeze_imports()
+
+
+@cache
+def _freeze_imports() -> None:
+    """Once: keep the modules' objects out of the full collection that follows each task."""
+    gc.freeze()
 
 
 def _bad_row(source: Vectors, reason: Reason, cell: pa.Array, row: int) -> InputError:

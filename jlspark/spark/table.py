@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from statistics import fmean, mode
@@ -15,11 +15,11 @@ from pyspark.sql import types as T
 from jlspark.core.errors import InputError, one_of
 from jlspark.spark import columns, crossing, executors, parquet_tasks, vectors
 from jlspark.spark.columns import Features, Selection
+from jlspark.spark.crossing import BatchMap
 from jlspark.spark.parquet_tasks import ParquetTasks
 from jlspark.spark.rows import BATCH_BYTES, Decoder
 from jlspark.spark.session import batches_of_at_most
 
-BatchMap = Callable[[Iterator[pa.RecordBatch]], Iterator[pa.RecordBatch]]
 #: For each of some rows, its width, and its count of stored values if it is sparse.
 Sizes = list[tuple[int, int | None]]
 _FIRST_ROWS = 16

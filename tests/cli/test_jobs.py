@@ -116,3 +116,16 @@ def test_a_model_finds_its_columns_by_name(cli, here):
     pq.write_table(pq.read_table("in.parquet").select(["c", "id", "a", "b"]), "moved.parquet")
     cli("transform", "moved.parquet", "out", "--model", "model")
     assert_allclose(read_column("out"), jlspark.load("model").transform(rows))
+
+
+def test_a_label_in_text_is_read_with_the_files_decimal_mark(cli, here):
+    Path("in.csv").write_text("size;price\n1;1.000\n2,5;2.500\n0,0125;12,50\n250;250.000\n")
+    cli("regress", "in.csv", "model", "--label-col", "PRICE", "--decimal", ",")
+    assert_allclose(jlspark.load("model").coefficients, [1000])
+
+
+@pytest.mark.parametrize("part", ["table/day=1", "table/day=*", "table/day=1/part-000.parquet"])
+def test_part_of_a_delta_table_is_not_read_as_plain_files(cli, here, part):
+    write_parquet("table/day=1", decaying(5, 2))
+    Path("table/_delta_log").mkdir()
+    assert "part of the delta table" in cli("fit", part, "model", "--rank", 1, code=2).err

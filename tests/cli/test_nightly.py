@@ -8,22 +8,23 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jlspark
-from tests.support import decaying, fitted, read_column, read_record, write_parquet
+from jlspark.cli.run import Run
+from jlspark.core import updates
+from tests.support import decaying, fitted, read_column, read_record, sketch_of, write_parquet
 
 NIGHTLY = Path(__file__).parents[2] / "conf/nightly.toml"
 
 
 def test_the_nightly_example_folds_in_each_day_once(cli, here):
-    rows = decaying(3000, 30)
+    rows, update = decaying(3000, 30), ["--config", NIGHTLY, "--update", "model", "--overwrite"]
     for day, part in enumerate(np.split(rows, 3)):
-        write_parquet(f"in/{day}", part)
+        write_parquet(f"in/{day}", [*part.tolist(), [day]])
     cli("fit", "in/0", "model", "--config", NIGHTLY, "--batch-id", 0)
     shutil.rmtree("in/0")
     for day in (1, 2, 2):
-        said = cli(
-            "fit", f"in/{day}", "model", "--config", NIGHTLY, "--update", "model", "--batch-id", day
-        )
+        said = cli("fit", f"in/{day}", "model", *update, "--batch-id", day)
     assert "already holds batch '2'" in said.err and "Last drift" in said.out
+    assert sorted(read_column("model/_quarantine", "features").ravel()) == [0, 1, 2]
     model = jlspark.load("model")
     assert model.n_rows == 3000
     assert_allclose(abs(model.components), abs(fitted(rows, 20, 30).components), atol=1e-8)
@@ -31,7 +32,7 @@ def test_the_nightly_example_folds_in_each_day_once(cli, here):
     assert_allclose(read_column("out", "embedding"), model.transform(rows[2000:]))
 
     write_parquet("odd", decaying(500, 30)[:, ::-1])
-    line = ["fit", "odd", "model", "--config", NIGHTLY, "--update", "model", "--batch-id", 3]
+    line = ["fit", "odd", "model", *update, "--batch-id", 3]
     assert "--max-drift" in cli(*line, code=2).err and jlspark.load("model").n_rows == 3000
     cli(*line, "--max-drift", 1)
     assert read_record("model")["model"]["batches"][-1]["drift"]["excess"] > 0.1
@@ -51,6 +52,29 @@ def test_an_update_that_cannot_work_is_refused(cli, rows, flags, message):
     jlspark.save(fitted(decaying(50, 64, seed=1), 2, 8), "old")
     assert message in cli("fit", "in", "new", "--update", "old", *flags.split(), code=2).err
     assert not Path("new").exists()
+
+
+def test_an_update_in_place_does_not_undo_one_that_overtook_it(cli, rows, monkeypatch):
+    old, open_table = fitted(decaying(50, 64, seed=1), 2, 8), Run.open_table
+    jlspark.save(old, "model")
+
+    def overtaken(*arguments):
+        rival = updates.update(old, sketch_of(rows[:9], 8), "rival", 2)
+        jlspark.save(rival, "model", overwrite=True)
+        return open_table(*arguments)
+
+    monkeypatch.setattr(Run, "open_table", overtaken)
+    said = cli("fit", "in", "model", "--update", "model", "--batch-id", "b", "--overwrite", code=2)
+    assert "Another run" in said.err and jlspark.load("model").n_rows == 59
+
+
+def test_an_update_takes_the_first_fits_options_and_column(cli, here):
+    flags, rows = ["--rank", 2, "--dim", 8, "--sketch-size", 16], decaying(60, 12)
+    for day in (0, 1):
+        write_parquet(f"in{day}", rows[day::2] + 100, mine=rows[day::2].tolist())
+    cli("fit", "in0", "old", *flags, "--input-col", "mine")
+    assert "exact" not in cli("fit", "in1", "new", *flags, "--update", "old", "--batch-id", 1).out
+    assert_allclose(jlspark.load("new").mean, rows.mean(axis=0))
 
 
 def test_merge_joins_any_window_and_refuses_overlap(cli, tmp_path, monkeypatch):

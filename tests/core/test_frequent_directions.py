@@ -113,6 +113,16 @@ def test_a_further_pass_keeps_the_certificate_honest(case, parts):
     )
 
 
+@pytest.mark.parametrize("factor", [1, 1e3, 1e5, 1e7, 1e8])
+def test_a_huge_column_does_not_buy_a_certificate_through_cancellation(factor):
+    rows = np.random.default_rng(0).normal(size=(500, 100)) * np.r_[factor, np.ones(99)]
+    score = refinement.along(np.eye(100, 12), None)
+    lifted = refinement.to_sketch(refinement.moments([rows], score, 12, False), 12, False, None)
+    for result in (lifted, sketch_block(sparse.csr_matrix(rows), 12, False)):
+        model = model_of(result, 5)
+        assert squared_error(rows, model.components) / best_error(rows, 5) <= model.error_ratio
+
+
 def text_like(n, d, seed=0):
     random = np.random.default_rng(seed)
     columns = np.minimum(random.zipf(1.3, n * 8) - 1, d - 1)

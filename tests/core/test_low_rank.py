@@ -1,4 +1,7 @@
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
@@ -7,6 +10,7 @@ from sklearn.decomposition import PCA
 
 from jlspark import InputError
 from jlspark.core import low_rank, updates
+from jlspark.core.model import Layout
 from tests.support import best_error, decaying, fitted, sketch_of, squared_error
 
 
@@ -123,3 +127,29 @@ def test_joining_refuses_overlap_and_mismatch():
             updates.join([("one", first), ("other", other)])
     with pytest.raises(InputError, match="already in the model"):
         updates.update(first, sketch_of(rows[:50], 8), "again", 3)
+
+
+def test_the_same_rows_are_known_in_other_partitions_but_normalised_ones_are_not_confused():
+    rows = decaying(600, 40)
+    halves = updates.join([(str(i), fitted(rows[i::2], 3, 8)) for i in (0, 1)])._sketch
+    with pytest.raises(InputError, match="already in the model"):
+        updates.update(fitted(rows, 3, 8), halves, "again", 3)
+    unit = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    models = [(str(i), fitted(unit[i::2], 3, 8, center=False)) for i in (0, 1)]
+    assert updates.join(models).n_rows == 600
+
+
+def test_a_batch_on_other_columns_is_missed_whole():
+    noise, blank = np.random.default_rng(0).normal(size=(400, 300)), np.zeros((400, 300))
+    old = fitted(np.hstack([noise, blank]), 5, 16, center=False)
+    new = updates.update(old, sketch_of(np.hstack([blank, noise]), 16, False), "b", 5)
+    assert new._batches[-1].drift.residual == pytest.approx(1)
+
+
+def test_named_columns_are_taken_by_name_from_pandas():
+    rows = decaying(9, 3)
+    model = replace(fitted(rows, 2, 3), _layout=Layout(("a", "b", "c")))
+    frame = pd.DataFrame(rows, columns=["a", "b", "c"]).assign(id=1)
+    assert_allclose(model.transform(frame[["c", "id", "b", "a"]]), model.transform(rows))
+    with pytest.raises(InputError, match="column 'b'"):
+        model.transform(frame[["a", "id", "c"]])

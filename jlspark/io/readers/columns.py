@@ -12,6 +12,7 @@ from pyspark.sql import types as T
 
 from jlspark.core.errors import InputError, suggestion
 from jlspark.io.readers.options import Fitted, ReadOptions
+from jlspark.spark.columns import has_ml_fields, is_ml_vector
 
 Features = str | tuple[str, ...]
 
@@ -44,11 +45,8 @@ def kind_of(data_type: T.DataType) -> Kind:
     if isinstance(data_type, T.ArrayType):
         is_vector = isinstance(data_type.elementType, T.NumericType | T.BooleanType)
         return Kind.VECTOR if is_vector else Kind.OTHER
-    if isinstance(data_type, T.UserDefinedType):
-        data_type = data_type.sqlType()
-    if isinstance(data_type, T.StructType):
-        is_vector = data_type.names == ["type", "size", "indices", "values"]
-        return Kind.VECTOR if is_vector else Kind.OTHER
+    if is_ml_vector(data_type) or has_ml_fields(data_type):
+        return Kind.VECTOR
     return Kind.TEXT if isinstance(data_type, T.StringType | T.BooleanType) else Kind.OTHER
 
 
@@ -60,11 +58,6 @@ def is_id_like(name: str) -> bool:
     if words[0] in _ID_WORDS or words[-1] in _ID_WORDS or words[-1] in _ID_ENDINGS:
         return True
     return bool(_ID_NAMES.fullmatch(" ".join(words)))
-
-
-def quoted(name: str) -> str:
-    """`name` as an identifier that Spark takes literally."""
-    return "`" + name.replace("`", "``") + "`"
 
 
 def listed(names: Sequence[str], most: int = 12) -> str:
@@ -100,11 +93,11 @@ def choose_features(
     kinds: Mapping[str, Kind], options: ReadOptions, fitted: Fitted | None
 ) -> tuple[Features, list[str]]:
     """The feature column or columns among `kinds`, and notes on a choice made for the user."""
-    names = list(kinds)
+    names, labels = list(kinds), label_names(kinds, options)
     if options.input_col is not None:
         name = _named([options.input_col], names, "--input-col names")[0]
         return _single(name, kinds), []
-    excluded = set(_matching(options.exclude_cols, names, "--exclude-cols"))
+    excluded = set(_matching(options.exclude_cols, names, "--exclude-cols")) | set(labels)
     matched = [n for n in _matching(options.input_cols, names, "--input-cols") if n not in excluded]
     if fitted is not None and fitted.columns:
         chosen = _named(fitted.columns, names, "The model was fitted on")
@@ -120,10 +113,18 @@ def choose_features(
         if len(matched) == 1:
             return _single(matched[0], kinds), []
         return _scalars(matched, kinds), _caught_by_pattern(matched, kinds, options.input_cols)
+    if fitted is not None and fitted.vector_column in kinds.keys() - excluded:
+        return _single(str(fitted.vector_column), kinds), []
     usual = [name for name in names if _folded(name) == "features" and name not in excluded]
     if usual:
         return _single("features" if "features" in usual else usual[0], kinds), []
     return _automatic({name: kinds[name] for name in names if name not in excluded})
+
+
+def label_names(names: Iterable[str], options: ReadOptions) -> list[str]:
+    """The label's column as the input spells it, if there is to be one."""
+    wanted = [] if options.label_col is None else [options.label_col]
+    return _named(wanted, list(names), "--label-col names")
 
 
 def _automatic(kinds: Mapping[str, Kind]) -> tuple[Features, list[str]]:

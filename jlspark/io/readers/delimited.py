@@ -20,6 +20,7 @@ from jlspark.io.readers.columns import (
     Kind,
     choose_features,
     holds_vectors,
+    label_names,
     listed,
     refuse_repeats,
 )
@@ -48,14 +49,15 @@ def read_delimited(text: TextFiles, format: str, fitted: Fitted | None) -> Input
     kinds = _kinds(tallies, layout, options, fitted)
     kinds |= dict.fromkeys(text.partition_names, Kind.PARTITION)
     features, picked = choose_features(kinds, options, fitted)
-    scalars = {name: tallies[name] for name in _scalar_names(features) if name in tallies}
+    numeric = [*(() if isinstance(features, str) else features), *label_names(kinds, options)]
+    scalars = {name: tallies[name] for name in numeric if name in tallies}
     mark = options.decimal or decimals.decimal_mark(scalars, layout.dialect.delimiter)
     if mark == "," and isinstance(features, str):
         raise InputError("Vectors in text cells must use decimal points. Leave out --decimal.")
 
     notes = [*text.notes, *_notes(layout, mark, statuses, options.options), *picked]
     notes += _gaps(scalars, mark)
-    frame = _typed(rows, tallies, features, mark, text.partition_slots)
+    frame = _typed(rows, tallies, features, set(scalars), mark, text.partition_slots)
     bad, is_total = F.col("unreadable"), F.col("status").eqNullSafe("total")
     numbers = [f"c{at}" for at, name in enumerate(tallies) if name in scalars]
     if (count := statuses["total"]) and numbers:
@@ -85,10 +87,6 @@ def _kinds(
         if holds_vectors(name, options) and (no_rows or 2 * lists > tally.total()):
             kinds[name] = Kind.VECTOR
     return kinds
-
-
-def _scalar_names(features: Features) -> tuple[str, ...]:
-    return () if isinstance(features, str) else features
 
 
 def _layouts(text: TextFiles) -> Files:
@@ -195,10 +193,14 @@ def _group_rows(text: TextFiles, files: Files, names: Sequence[str], whole: bool
 
 
 def _typed(
-    rows: DataFrame, tallies: dict[str, Tally], features: Features, mark: str, slots: list[str]
+    rows: DataFrame,
+    tallies: dict[str, Tally],
+    features: Features,
+    scalars: set[str],
+    mark: str,
+    slots: list[str],
 ) -> DataFrame:
     """A column for each cell, the partition slots, `line`, `status` and `unreadable`."""
-    scalars = set(_scalar_names(features))
     columns, to_respell, unclean = [], [], []
     for at, (name, tally) in enumerate(tallies.items()):
         cell = f"cells[{at}]"

@@ -35,10 +35,8 @@ _TABLE_MARKERS: Mapping[str, str] = {
 
 def detect_format(spark: SparkSession, source: Source, options: ReadOptions) -> str:
     """The format of the files in `source`."""
-    if source.is_folder:
-        for marker, name in _TABLE_MARKERS.items():
-            if (source.root / marker).exists():
-                return name
+    if table_format := _table_format(source):
+        return table_format
     filtered = source.glob or "pathglobfilter" in options.options
     files = list_files(spark, source, options.options) if filtered else some_files(source.root)
     if not files or not files[0].size():
@@ -51,6 +49,22 @@ def detect_format(spark: SparkSession, source: Source, options: ReadOptions) -> 
             "such as 'FOLDER/*.csv', or give --format if they are all the same."
         )
     return next(iter(named)) or _by_content(spark, files[0], options)
+
+
+def _table_format(source: Source) -> str | None:
+    """The format of the table that `source` is. A part of one is refused."""
+    root = source.root if source.root.is_dir() else source.root.parent
+    while "=" in root.name:
+        root = root.parent
+    for marker, name in _TABLE_MARKERS.items():
+        if (root / marker).exists():
+            if source.is_folder and str(root) == str(source.root):
+                return name
+            raise InputError(
+                f"{source.text} is part of the {name} table {root}, whose files can hold deleted "
+                "rows. Read the table or a view of it, or give --format parquet for the raw files."
+            )
+    return None
 
 
 def _by_name(file: Place) -> str | None:

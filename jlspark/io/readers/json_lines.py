@@ -13,10 +13,11 @@ from pyspark.sql import types as T
 from jlspark.core.errors import InputError, byte_size
 from jlspark.io.readers import decimals
 from jlspark.io.readers.cells import count_forms, kind_of_cells
-from jlspark.io.readers.columns import Kind, choose_features, kind_of, quoted, refuse_repeats
+from jlspark.io.readers.columns import Kind, choose_features, kind_of, refuse_repeats
 from jlspark.io.readers.globs import literal
 from jlspark.io.readers.lines import BLANK, TextFiles
 from jlspark.io.readers.options import UNREADABLE, Fitted, Input
+from jlspark.spark.columns import quoted
 
 # Spark infers a schema from UTF-8 only. Other text is gathered on the driver for that.
 _GATHERED_BYTES = 16 << 20

@@ -30,6 +30,8 @@ class ReadOptions:
     skip_rows: int | None = None
     index_base: int | None = None
     input_dim: int | None = None
+    #: A column of numbers that is read beside the features.
+    label_col: str | None = None
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Fitted:
     width: int
     columns: tuple[str, ...] | None = None
     index_base: int | None = None
+    vector_column: str | None = None
 
 
 @dataclass(frozen=True)

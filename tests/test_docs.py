@@ -1,0 +1,65 @@
+"""The manual's examples run as they stand, and its links lead somewhere."""
+
+import doctest
+import importlib
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.support import decaying, write_parquet
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def examples(page):
+    """Python and TOML blocks, and the jlspark commands that name no INPUT placeholder."""
+    for kind, text in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", page.read_text()):
+        if kind in ("python", "toml"):
+            yield kind, text
+        elif kind == "sh":
+            lines = [
+                shlex.split(line, comments=True) for line in text.replace("\\\n", "").split("\n")
+            ]
+            yield from (("sh", w[1:]) for w in lines if w[:1] == ["jlspark"] and "INPUT" not in w)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if any(examples(p))], ids=lambda p: p.name)
+def test_the_examples_run(page, spark, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "conf", "conf")
+    for seed, path in enumerate(
+        ["vectors.parquet", "events/day=2026-01-01", "events/day=2026-01-02"]
+    ):
+        write_parquet(path, decaying(500, 300, seed), label=np.arange(500) % 2)
+    names = {"spark": spark}
+    if page.name == "README.md":
+        names["df"] = spark.read.parquet(str(tmp_path / "vectors.parquet"))
+    for kind, example in examples(page):
+        if kind == "python":
+            exec(example, names)
+        elif kind == "toml":
+            Path("job.toml").write_text(example)
+        else:
+            assert cli(*example).out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_the_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.+)", target.read_text())
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_docstrings_examples_run():
+    for file in (ROOT / "jlspark/core").glob("*.py"):
+        if ">>>" in file.read_text():
+            module = importlib.import_module(f"jlspark.core.{file.stem}")
+            assert doctest.testmod(module).failed == 0
