@@ -59,9 +59,7 @@ def transform(
 ) -> DataFrame:
     """`df` with a fitted model's result in a new column. Nothing runs until that is used."""
     if not isinstance(model, Model):
-        raise InputError(
-            f"Expected a model from jlspark.load or a fit, not {type(model).__name__}."
-        )
+        raise InputError(f"Expected a fitted jlspark model, not {type(model).__name__}.")
     table = open_table(df, features_col, on_bad_rows=on_bad_rows, width=model.input_dim, lazy=True)
     return map_rows(table, output_of(model, table, output_col))
 

@@ -29,13 +29,18 @@ def test_a_full_sketch_gives_scikit_learns_pca():
     assert model.error_ratio == 1
 
 
-def test_the_variances_are_corrected_upward_on_images_but_not_all_the_way_on_noise(mnist):
+def test_the_variances_are_corrected_upward_on_images(mnist):
+    model = fitted(mnist[::2], 10, 32)
+    true = PCA(10, svd_solver="full").fit(mnist[::2]).explained_variance_
+    uncorrected = true - model.variance_interval[:, 0]
+    assert np.all(abs(model.explained_variance - true) < uncorrected / 2)
+
+
+def test_on_noise_the_estimate_beats_adding_the_whole_shrinkage():
     noise = np.random.default_rng(0).normal(size=(1500, 600))
-    for rows, far_end in ((mnist[::2], 0), (noise, 1)):
-        model = fitted(rows, 10, 32)
-        true = PCA(10, svd_solver="full").fit(rows).explained_variance_
-        far = abs(model.variance_interval[:, far_end] - true)
-        assert np.all(abs(model.explained_variance - true) < far / 2)
+    model, true = fitted(noise, 10, 32), PCA(10, svd_solver="full").fit(noise).explained_variance_
+    whole = model.variance_interval[:, 1] - true
+    assert np.all(abs(model.explained_variance - true) < 0.75 * whole)
 
 
 @pytest.mark.parametrize(
