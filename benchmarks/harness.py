@@ -38,6 +38,8 @@ def race(works: Mapping[str, Callable[[], Any]], repeats: int = 3) -> dict[str, 
     runs: dict[str, list[Timing]] = {name: [] for name in works}
     for _ in range(1 + repeats):
         for name, work in works.items():
+            if runs[name]:
+                runs[name][-1].result = None  # so that this run can reuse its memory
             runs[name].append(once(work))
     return {
         name: Timing(

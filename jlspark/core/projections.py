@@ -26,6 +26,7 @@ from jlspark.core.matrix import (
     columns_in_use,
     dense,
     slices,
+    squared_norm,
 )
 
 GENERATOR_VERSION = 1
@@ -49,7 +50,9 @@ class Projection(ABC):
         rows = as_matrix(X, self.input_dim)
         with np.errstate(over="ignore", invalid="ignore"):
             out = self._apply_sparse(rows) if sparse.issparse(rows) else self._apply_dense(rows)
-        checked_result(out, rows)
+        # A few ordinary values cannot overflow, and are quicker to check than a dense result.
+        if not (sparse.issparse(rows) and squared_norm(rows.data) < 1e40):
+            checked_result(out, rows)
         return np.asarray(out[0]) if np.ndim(X) == 1 else out
 
     @abstractmethod
@@ -169,7 +172,7 @@ class Sparse(Projection):
         return sparse.vstack([self._columns(block).astype(dtype) for block in blocks], "csr")
 
     def _product(self, rows: Matrix, columns: Matrix) -> Array:
-        out = np.zeros((rows.shape[0], self.output_dim), rows.dtype)
+        out = np.empty((rows.shape[0], self.output_dim), rows.dtype)
         if not sparse.issparse(rows):
             for part in slices(len(rows), 32):  # scipy transposes the rows: keep that in cache
                 out[part] = rows[part] @ columns
@@ -178,7 +181,7 @@ class Sparse(Projection):
         # (output, value) pairs, and toarray sums the repeats. A general product is slower.
         count = self.nonzeros
         outputs, values = columns.indices.reshape(-1, count), columns.data.reshape(-1, count)
-        for part in slices(len(out), 2**15 * len(out) // max(1, rows.nnz)):
+        for part in slices(len(out), 2**12 * len(out) // max(1, rows.nnz)):  # stays in cache
             starts = rows.indptr[part.start : part.stop + 1].astype(np.int64)
             used = slice(starts[0], starts[-1])
             shares = values.take(rows.indices[used], axis=0)

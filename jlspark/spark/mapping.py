@@ -5,8 +5,9 @@ from __future__ import annotations
 import base64
 import pickle
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -110,7 +111,7 @@ def write_rows(
     noted = noted.observe(seen, joined.alias("notes"), F.count(F.lit(1)).alias("rows"))
     with table.running():
         write(noted.where("note IS NULL").drop("note").toDF(*names))
-    observed = seen.get
+    observed = _metrics(seen)
     notes = [pickle.loads(base64.b64decode(note)) for note in observed["notes"].split()]
     notes.sort(key=lambda note: note[0])
     counts = sum((note[1] for note in notes), Counts())
@@ -198,6 +199,13 @@ def _run(
         ]
     )
     return table.map_batches(carried, function, schema).toDF(*(field.name for field in fields))
+
+
+def _metrics(seen: Any) -> Any:
+    """`seen.get`, which in Spark 4 copies a sample byte by byte, for a third of a short job."""
+    with suppress(Exception):
+        return dict(seen._jo.getAsJava())
+    return seen.get
 
 
 def _encode_bytes(codes: Array) -> pa.Array:
