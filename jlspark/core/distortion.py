@@ -10,7 +10,7 @@ from scipy import sparse
 from jlspark.core.matrix import Array, Matrix, columns_in_use, dense
 
 _SAMPLE_ROWS = 200
-_SAMPLE_VALUES = 2**22
+_SAMPLE_VALUES = 3 * 2**17
 
 
 @dataclass(frozen=True)

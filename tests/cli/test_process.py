@@ -3,14 +3,8 @@
 import os
 import subprocess
 import sys
-import time
-from contextlib import suppress
 
-import numpy as np
-import psutil
 import pytest
-
-from tests.support import read_column, write_parquet
 
 COMMAND = [sys.executable, "-m", "jlspark"]
 # Spark's launcher leaves these in the environment of a process that has started a session.
@@ -27,25 +21,3 @@ def test_missing_or_old_java_gets_the_remedy(tmp_path, java, message):
     line = [*COMMAND, "fit", "in", "out", "--rank", "1"]
     done = subprocess.run(line, env=env, capture_output=True, text=True)
     assert done.returncode == 2 and message in done.stderr and "Install Java" in done.stderr
-
-
-@pytest.mark.slow
-def test_a_job_killed_while_writing_keeps_the_old_output_and_reruns_quietly(tmp_path):
-    rows = np.random.default_rng(0).normal(size=(20_000, 64))
-    write_parquet(tmp_path / "in", rows, files=8)
-    write_parquet(tmp_path / "out", rows[:5])
-    line = [*COMMAND, "project", "in", "out", "--dim", "32", "--overwrite"]
-    job = psutil.Popen(line, env=PLAIN, cwd=tmp_path, stderr=subprocess.DEVNULL)
-    while not any(tmp_path.glob(".out.jlspark-work/*/_temporary")):
-        assert job.poll() is None
-        time.sleep(0.02)
-    for process in (job, *job.children(recursive=True)):
-        with suppress(psutil.NoSuchProcess):
-            process.kill()
-    job.wait()
-    assert np.array_equal(read_column(tmp_path / "out", "features"), rows[:5])
-
-    done = subprocess.run(line, env=PLAIN, cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0 and "WARN" not in done.stderr and len(done.stderr) < 300
-    assert read_column(tmp_path / "out").shape == (20_000, 32)
-    assert sorted(os.listdir(tmp_path)) == ["in", "out"]

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 import venv
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 
 import jlspark
 from tests.deploy.processes import ENVIRONMENT, ROOT, Process, submit
-from tests.support import decaying, read_record, write_parquet
+from tests.support import decaying, read_column, read_record, write_parquet
 
 pytestmark = pytest.mark.slow
 
@@ -54,12 +55,23 @@ def test_jlspark_on_a_driver_alone_that_may_receive_little(tmp_path, bare_python
     assert read_record(tmp_path / "model")["settings"]["master"] == "local[*]"
 
 
-def test_the_command_works_in_a_venv_that_is_not_activated(tmp_path, not_activated):
-    source = write_parquet(tmp_path / "in", decaying(10, 4))
-    command = sys.executable, "-m", "jlspark", "fit", source, "model", "--rank", 2
-    with Process(tmp_path, *command, "--master", "local[1]", PATH=not_activated) as run:
+def test_the_command_works_there_and_after_a_kill_reruns_quietly(tmp_path, not_activated):
+    rows = np.random.default_rng(0).normal(size=(20_000, 64))
+    write_parquet(tmp_path / "in", rows, files=8)
+    write_parquet(tmp_path / "out", rows[:5])
+    command = sys.executable, "-m", "jlspark", "project", "in", "out", "--dim", 32, "--overwrite"
+    with Process(tmp_path, *command, PATH=not_activated) as killed:
+        killed.wait_for("Writing the rows")
+        while not any(tmp_path.glob(".out.jlspark-work/*/_temporary")):
+            assert killed.descendants()
+            time.sleep(0.05)
+    assert np.array_equal(read_column(tmp_path / "out", "features"), rows[:5])
+
+    with Process(tmp_path, *command, PATH=not_activated) as run:
         assert run.finish() == 0
-    assert jlspark.load(tmp_path / "model").n_rows == 10
+    assert "WARN" not in run.log and len(run.log) < 1000
+    assert read_column(tmp_path / "out").shape == (20_000, 32)
+    assert sorted(os.listdir(tmp_path)) == ["in", "out", "system"]
 
 
 def test_the_library_names_the_remedy_there(tmp_path, not_activated):
