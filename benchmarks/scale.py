@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -28,35 +29,33 @@ def _clicks(count: int, seed: int) -> Matrix:
     )
 
 
-def limits() -> None:
-    def fit(path: str) -> Any:
+def dense_limit() -> None:
+    path = data.parquet("very-wide", partial(data.decaying, 2000, 131_072), files=2)
+    _limit("2,000 x 131,072 dense", Path(path))
+
+
+def sparse_limit() -> None:
+    path = data.parquet("clicks", partial(_clicks, 10**6, 0), files=2)
+    _limit("1,000,000 x 2^20 sparse", Path(path))
+
+
+def _limit(name: str, folder: Path) -> None:
+    def fit(path: Path | str) -> Any:
         command("fit", path, data.SCRATCH / "model", "--rank", 20, "--overwrite")
         return jlspark.load(data.SCRATCH / "model").error_ratio
 
-    def repeated(name: str, path: str) -> str:
-        """Ten times the rows, as links to the same files."""
-        folder = data.SCRATCH / name
-        folder.mkdir(exist_ok=True)
-        for copy in range(10):
-            for file in Path(path).glob("*.parquet"):
-                if not (link := folder / f"{copy}-{file.name}").exists():
-                    link.hardlink_to(file)
-        return str(folder)
-
-    thin = data.parquet("clicks", partial(_clicks, 10**6, 0), files=2)
-    thick = data.parquet("very-wide", partial(data.decaying, 2000, 131_072), files=2)
-    pairs = {
-        "2,000 x 131,072 dense": (thick, repeated("very-wide-10", thick)),
-        "1,000,000 x 2^20 sparse": (thin, repeated("clicks-10", thin)),
-    }
+    longer = folder.with_name(f"{folder.name}-10")  # links to the same files
+    longer.mkdir(exist_ok=True)
+    for copy, file in product(range(10), folder.glob("*.parquet")):
+        if not (link := longer / f"{copy}-{file.name}").exists():
+            link.hardlink_to(file)
     with session("2g"):
         fit(data.parquet("fashion", data.fashion, files=2))
-        for name, paths in pairs.items():
-            one, ten = (once(partial(fit, path)) for path in paths)
-            results = {name: one, "ten times the rows": ten}
-            timings(f"{name}, 2 GB driver, by certified error ratio", results, "{:.4f}".format)
-            target("Time for ten times the rows", ten.seconds / one.seconds, most=11)
-            target("Largest worker, GB", max(t.peak["worker"] for t in (one, ten)) / 1e9, most=4)
+        one, ten = (once(partial(fit, path)) for path in (folder, longer))
+    results = {name: one, "ten times the rows": ten}
+    timings(f"{name}, 2 GB driver, by certified error ratio", results, "{:.4f}".format)
+    target("Time for ten times the rows", ten.seconds / one.seconds, most=11)
+    target("Largest worker, GB", max(t.peak["worker"] for t in (one, ten)) / 1e9, most=4)
 
 
 def partitions() -> None:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import reduce
 from itertools import groupby
 from typing import Any, TypeVar
@@ -36,6 +36,7 @@ FAN_IN = 16
 FEW = 4
 _PART_BYTES = 2**13
 _DRIVER_BYTES = 2**27
+_RESULT_BYTES = 2**25  # a task's result is copied several times in the driver's heap
 _MERGE_BYTES = 2**31  # a merging task reads about this much at most
 _NOTE = -1  # the part number of a partition's row of counts, or of its error
 
@@ -67,22 +68,26 @@ def fold(table: Table, summarise: Summarise[S], merge: Callable[[S, S], S]) -> t
     budget = min(_DRIVER_BYTES, allowed // 2 or _DRIVER_BYTES)
     # Keeping the leaves lets one action both finish a small job and size the tree for a large
     # one. A DataFrame cannot otherwise tell its count of partitions without being run.
-    leaves = table.map_batches([], leaf, _SCHEMA)
-    with table.running():
-        with suppress(PySparkException):  # serverless platforms have no cache, and read again
-            leaves.persist(StorageLevel.DISK_ONLY)
-        try:
-            small = f"key < {FEW} AND size <= {budget // FEW}"
-            rows = leaves.where(f"part = {_NOTE} OR ({small})").collect()
-            counts, sizes = _read_notes(rows)
-            rows = [row for row in rows if row.part != _NOTE]
-            if {row.key for row in rows} != set(sizes):
-                parts = leaves.where(f"part != {_NOTE}")
-                rows = _tree(parts, sorted(sizes), max(sizes.values()), merge, budget)
+    with table.running(), _kept(table.map_batches([], leaf, _SCHEMA)) as leaves:
+        small = f"key < {FEW} AND size <= {budget // FEW}"
+        rows = leaves.where(f"part = {_NOTE} OR ({small})").collect()
+        counts, sizes = _read_notes(rows)
+        rows = [row for row in rows if row.part != _NOTE]
+        if {row.key for row in rows} == set(sizes):
             return reduce(merge, _unpack_in_any_order(rows)), counts
-        finally:
-            with suppress(PySparkException):
-                leaves.unpersist()
+        root = _tree(leaves.where(f"part != {_NOTE}"), sorted(sizes), max(sizes.values()), merge)
+        return _fetch(root, budget), counts
+
+
+@contextmanager
+def _kept(frame: DataFrame) -> Iterator[DataFrame]:
+    with suppress(PySparkException):  # serverless platforms have no cache, and compute again
+        frame.persist(StorageLevel.DISK_ONLY)
+    try:
+        yield frame
+    finally:
+        with suppress(PySparkException):
+            frame.unpersist()
 
 
 def _read_notes(rows: list[Any]) -> tuple[Counts, dict[int, int]]:
@@ -100,13 +105,9 @@ def _read_notes(rows: list[Any]) -> tuple[Counts, dict[int, int]]:
     return counts, sizes
 
 
-def _tree(
-    parts: DataFrame, keys: list[int], size: int, merge: Callable[[S, S], S], budget: int
-) -> Any:
-    """Merge on executors, level by level, until the driver can take what is left."""
+def _tree(parts: DataFrame, keys: list[int], size: int, merge: Callable[[S, S], S]) -> DataFrame:
+    """Merge on executors, level by level, until one summary is left."""
     fan_in = max(2, min(FAN_IN, _MERGE_BYTES // size))
-    if len(keys) <= FEW and len(keys) * size <= budget:
-        return parts.collect()
     while len(keys) > 1:
         keys = sorted({key // fan_in for key in keys})
         # An explicit count keeps adaptive execution from folding the level into one task. Twice
@@ -115,11 +116,17 @@ def _tree(
         grouped = parts.selectExpr("*", f"key DIV {fan_in} AS parent").repartition(tasks, "parent")
         ordered = grouped.sortWithinPartitions("key", "part").drop("parent")
         parts = ordered.mapInArrow(_level(merge, fan_in), _SCHEMA)
-    # A merged summary can outgrow its leaves, up to their sum when their columns differ.
-    if size * FAN_IN <= budget:
-        return parts.collect()
-    # One task's result must fit the driver's limit, so fetch the summary a slice at a time.
-    return parts.repartition(-(-2 * size // budget) + 1, "part").toLocalIterator()
+    return parts
+
+
+def _fetch(root: DataFrame, budget: int) -> Any:
+    """The last summary. Its size is learnt first, as it outgrows leaves whose columns differ."""
+    piece = min(budget, _RESULT_BYTES)
+    with _kept(root):
+        rows: Any = root.where(f"size <= {piece} OR part = 0").collect()
+        if (size := rows[0].size) > piece:
+            rows = root.repartition(2 * size // piece, "part").toLocalIterator()
+        return next(_unpack_in_any_order(rows))
 
 
 def _level(merge: Callable[[S, S], S], fan_in: int) -> Any:

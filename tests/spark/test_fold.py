@@ -40,8 +40,15 @@ def test_a_summary_too_large_for_one_result_comes_in_slices(spark, monkeypatch):
     def summarise(batches):
         return np.concatenate([np.arange(40_000) + rows[0, 0] for (rows,) in batches])
 
+    def observe(rows):
+        slices.append(type(rows))
+        return unpack(rows)
+
+    slices, unpack = [], fold._unpack_in_any_order
+    monkeypatch.setattr(fold, "_unpack_in_any_order", observe)
     found, _ = fold.fold(numbered(spark, 3), summarise, lambda a, b: np.concatenate([a, b]))
     assert np.array_equal(found, np.concatenate([np.arange(40_000) + i for i in range(3)]))
+    assert len(slices) == 1 and slices[0] is not list  # each leaf alone would have fitted
 
 
 @pytest.mark.parametrize("method", KINDS)
