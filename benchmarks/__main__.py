@@ -22,6 +22,7 @@ CASES = {
     "widths": ("pca.widths", {}),
     "wordnet": ("pca.wordnet", {}),
     "project": ("jobs.project", {}),
+    "measuring": ("jobs.measuring", {}),
     "updates": ("jobs.updates", {}),
     "cold": ("jobs.cold", {}),
     "dense-limit": ("scale.dense_limit", {}),

@@ -30,7 +30,8 @@ class Timing:
 
     @property
     def memory(self) -> str:
-        return " / ".join(f"{self.peak[role] / 2**20:,.0f}" for role in self.peak)
+        roles = [role for role in ("driver", "jvm", "worker") if role in self.peak]
+        return " / ".join(f"{self.peak[role] / 2**20:,.0f}" for role in roles)
 
 
 def race(works: Mapping[str, Callable[[], Any]], repeats: int = 3) -> dict[str, Timing]:

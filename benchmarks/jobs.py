@@ -64,10 +64,6 @@ def project() -> None:
             command("project", path, out, "--dim", 256, "--overwrite", *flags)
             return out
 
-        def unmeasured() -> str:
-            with mock.patch.object(distortion, "sample_size", return_value=0):
-                return run()
-
         trials = race({str(n): partial(with_batches, n, udf) for n in (128, 512, 2048)}, 1)
         best = int(min(trials, key=lambda name: trials[name].seconds))
         peer, frames, direct = "pandas UDF", "`project`, DataFrame route", "`project`, Parquet path"
@@ -76,7 +72,6 @@ def project() -> None:
             "`RandomProjection`": partial(with_batches, best, estimator),
             frames: partial(run, "--option", "recursiveFileLookup=true"),
             direct: run,
-            "the same, distortion not measured": unmeasured,
         }
         results = race(works, 5)
 
@@ -94,11 +89,22 @@ def project() -> None:
     seconds = {name: timing.seconds for name, timing in results.items()}
     target("DataFrame route over the UDF", seconds[peer] / seconds[frames], least=1.5)
     target("Parquet path over the UDF", seconds[peer] / seconds[direct], least=3)
-    target(
-        "Cost of measuring",
-        seconds[direct] / seconds["the same, distortion not measured"],
-        most=1.1,
-    )
+
+
+def measuring() -> None:
+    """What the distortion sample adds to `project` on its fastest route."""
+    path = data.parquet("wide", partial(data.decaying, 40_000, 4096))
+    run = partial(command, "project", path, data.SCRATCH / "measured", "--dim", 256, "--overwrite")
+
+    def unmeasured() -> None:
+        with mock.patch.object(distortion, "sample_size", return_value=0):
+            run()
+
+    with session():
+        results = race({"measured": run, "not measured": unmeasured}, 15)
+    timings("40,000 x 4,096 to 256", results, lambda _: "")
+    cost = results["measured"].seconds / results["not measured"].seconds
+    target("Time with over time without", cost, most=1.1)
 
 
 def updates() -> None:

@@ -84,7 +84,7 @@ def projection(
 def fastest_method(width: int, dim: int, nonzeros: float | None = None) -> str:
     """The cheapest method with light tails. `nonzeros` is the mean a row, for sparse storage.
 
-    Costs are nanoseconds a float32 row, fitted to `python -m benchmarks methods`.
+    Costs are nanoseconds a float32 row, fitted to `make benchmarks CASES=methods`.
     """
     padded = padded_width(width)
     has_numba = importlib.util.find_spec("numba") is not None
