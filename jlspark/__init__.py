@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
+from jlspark._lazy import load_name
 from jlspark._version import __version__
 
 if TYPE_CHECKING:
@@ -32,7 +32,6 @@ __all__ = [
     "trace",
 ]
 
-# Names load on first use, so that a worker imports only what its task needs.
 _HOMES = {
     "FrequentDirections": "core.frequent_directions",
     "InputError": "core.errors",
@@ -50,9 +49,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'jlspark' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"jlspark.{_HOMES[name]}"), name)
+    return load_name(__name__, _HOMES, name)
 
 
 def __dir__() -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import platform
 import time
 from collections.abc import Mapping
@@ -57,7 +58,12 @@ class Record:
 
     def describe(self, model: Model) -> None:
         """Note the model's figures, and with them the settings that jlspark picked."""
-        self.content["model"] = figures = describe(model)
+        self.content["model"] = figures = {
+            "kind": model.kind,
+            "input_dim": model.input_dim,
+            "output_dim": model.output_dim,
+            **model._describe(),
+        }
         settings = self.content["settings"]
         for name in settings.keys() & figures.keys() - {"input_dim"}:
             if settings[name] in (None, "auto"):
@@ -74,21 +80,12 @@ class Record:
         return json.dumps(content, indent=1).encode() + b"\n"
 
 
-def describe(model: Model) -> Json:
-    return {
-        "kind": model.kind,
-        "input_dim": model.input_dim,
-        "output_dim": model.output_dim,
-        **model._describe(),
-    }
-
-
 def _without_secrets(value: Any) -> Any:
     if isinstance(value, dict):
         return dict.fromkeys(value, "***")
     if isinstance(value, tuple):
         return [_without_secrets(item) for item in value]
-    if isinstance(value, float) and value - value != 0:  # JSON has no NaN or infinity
+    if isinstance(value, float) and not math.isfinite(value):  # JSON has no NaN or infinity
         return str(value)
     return scrub(value, {}) if isinstance(value, str) else value
 

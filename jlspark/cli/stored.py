@@ -6,7 +6,7 @@ import json
 
 import click
 
-from jlspark.cli import console, options, record
+from jlspark.cli import console, options
 from jlspark.cli.options import flag, job, option
 from jlspark.cli.run import Run
 from jlspark.core import updates
@@ -54,8 +54,8 @@ def merge(run: Run) -> None:
 def inspect(run: Run) -> None:
     """Show what a model is, and how good."""
     model = run.read_model(run["model"], Model)  # type: ignore[type-abstract]
-    figures = record.describe(model)
     run.describe(model)
+    figures = run.record.content["model"]
     if run["json"]:
         click.echo(json.dumps({**figures, "columns": model._layout.columns}, indent=1))
         return

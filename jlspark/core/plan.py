@@ -99,15 +99,7 @@ def least_eps(method: str, shape: Shape, dim: int) -> float | None:
 
 
 def plan_projection(shape: Shape, settings: ProjectionSettings) -> ProjectionPlan:
-    projection = choice.for_table(
-        settings.method,
-        shape.width,
-        shape.nonzeros,
-        settings.seed,
-        dim=settings.dim,
-        eps=settings.eps,
-        n_rows=_points(shape),
-    )
+    projection = settings.projection(shape.width, shape.nonzeros, shape.rows)
     method, dim, eps = projection.method, projection.output_dim, None
     if method in choice.PROVED:
         eps = settings.eps or least_eps(method, shape, dim)

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-from jlspark.core.choice import METHODS
+from jlspark.core.choice import METHODS, for_table
 from jlspark.core.errors import InputError, fraction, one_of, valid_seed, whole_number
 from jlspark.core.frequent_directions import is_narrow
+from jlspark.core.projections import Projection
 from jlspark.core.sketch import MAX_SKETCH_BYTES, check_size
 
 _EXACT_WIDTH = 2048
@@ -33,6 +34,13 @@ class ProjectionSettings:
             fraction("eps", self.eps)
         one_of("method", self.method, METHODS)
         valid_seed(self.seed)
+
+    def projection(self, width: int, nonzeros: float | None, n_rows: int) -> Projection:
+        """For a table of this shape. `n_rows` matters only with `eps`."""
+        points = max(2, n_rows)  # one row has no distances, but later rows will
+        return for_table(
+            self.method, width, nonzeros, self.seed, dim=self.dim, eps=self.eps, n_rows=points
+        )
 
 
 @dataclass(frozen=True)

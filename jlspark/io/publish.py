@@ -64,12 +64,16 @@ def check_target(target: Place, overwrite: bool, needed: Iterable[tuple[str, Pla
             f"The output {target} holds the working folder. Write to a folder of its own."
         )
     recover(target)
-    empty = target.is_dir() and not target.children()
-    if target.exists() and not empty and not overwrite:
+    if is_taken(target) and not overwrite:
         raise InputError(
             f"{target} already exists. Choose another path, or replace it with --overwrite "
             "(overwrite=True in Python)."
         )
+
+
+def is_taken(target: Place) -> bool:
+    """Whether writing there would replace something. An empty folder is free."""
+    return bool(target.children()) if target.is_dir() else target.exists()
 
 
 def within(inner: Place, outer: Place) -> bool:

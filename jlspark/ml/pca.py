@@ -129,10 +129,6 @@ class PCA(Fitter[PCAModel], _PCAParams):
         super().__init__()
         self._assign(**self._input_kwargs)
 
-    def setParams(self, **params: Any) -> Self:
-        """Set any of the constructor's params."""
-        return self._assign(**params)
-
     def setSketchSize(self, value: int | None) -> Self:
         return self._assign(sketchSize=value)
 

@@ -37,7 +37,7 @@ class Writer(MLWriter):
         target = locate_from_jvm(path, self.sparkSession)
         if is_connect(self.sparkSession):
             self._check_shared(target)
-        if not self.shouldOverwrite and target.exists() and not _is_empty(target):
+        if not self.shouldOverwrite and publish.is_taken(target):
             raise InputError(
                 f"{target} already exists. Choose another path, or replace it with "
                 ".write().overwrite().save(path)."
@@ -105,10 +105,6 @@ def _class_name(kind: type) -> str:
     """By the public name, so that a saved stage outlives a move between modules."""
     module = "jlspark.ml" if kind.__module__.startswith("jlspark.ml.") else kind.__module__
     return f"{module}.{kind.__name__}"
-
-
-def _is_empty(place: Place) -> bool:
-    return place.is_dir() and not place.children()
 
 
 def _read_metadata(folder: Place) -> Json | None:

@@ -66,10 +66,6 @@ class RandomProjection(Fitter[RandomProjectionModel], _RandomProjectionParams):
         super().__init__()
         self._assign(**self._input_kwargs)
 
-    def setParams(self, **params: Any) -> Self:
-        """Set any of the constructor's params."""
-        return self._assign(**params)
-
     def setEps(self, value: float | None) -> Self:
         return self._assign(eps=value)
 

@@ -30,6 +30,10 @@ F = TypeVar("F", bound="Fitted[Any]")
 class Fitter(ml.Estimator[F], SharedParams, MLReadable[Any], MLWritable):
     """An Estimator that fits a jlspark model to a table."""
 
+    def setParams(self, **params: Any) -> Self:
+        """Set any of the constructor's params."""
+        return self._assign(**params)
+
     def setK(self, value: int | None) -> Self:
         return self._assign(k=value)
 

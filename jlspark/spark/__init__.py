@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import importlib
 from typing import TYPE_CHECKING, Any
+
+from jlspark._lazy import load_name
 
 if TYPE_CHECKING:
     from jlspark.spark.clustering import kmeans
@@ -14,8 +15,7 @@ if TYPE_CHECKING:
 
 __all__ = ["check_product", "kmeans", "lstsq", "matmul", "sketch_rows", "trace", "transform"]
 
-# Names load on first use, since every task imports this package. No module may take one of these
-# names: importing it would replace the function.
+# No module may take one of these names: importing it would replace the function.
 _HOMES = {
     "check_product": "products",
     "kmeans": "clustering",
@@ -28,9 +28,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'jlspark.spark' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"jlspark.spark.{_HOMES[name]}"), name)
+    return load_name(__name__, _HOMES, name)
 
 
 def __dir__() -> list[str]:

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import operator
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from pyspark.errors import PySparkException
+from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
@@ -22,7 +21,7 @@ from jlspark.spark.fold import fold
 from jlspark.spark.mapping import Output, map_alone, with_layout
 from jlspark.spark.pca import Say
 from jlspark.spark.rows import Counts
-from jlspark.spark.session import is_connect
+from jlspark.spark.session import is_connect, kept
 from jlspark.spark.table import Table, open_table
 
 _DIM = 128
@@ -123,9 +122,7 @@ def _mllib_centers(
     from pyspark.ml.clustering import KMeans  # slow to import, and executors never need it
 
     narrow = map_alone(table, Output("narrow", project, dim, T.ArrayType(T.DoubleType(), False)))
-    with suppress(PySparkException):  # serverless platforms have no cache
-        narrow.persist()
-    try:
+    with kept(narrow, StorageLevel.MEMORY_AND_DISK_DESER):
         with table.running():
             n_rows = narrow.count()
         if min(groups, n_rows) < 2:  # MLlib refuses; with no good row, the next pass says why
@@ -138,6 +135,3 @@ def _mllib_centers(
         # MLlib keeps its own, faster, copy only of a frame that is not itself cached.
         model = estimator.fit(narrow.toDF("features"))
         return np.array(model.clusterCenters()), model.summary.trainingCost / n_rows
-    finally:
-        with suppress(PySparkException):
-            narrow.unpersist()

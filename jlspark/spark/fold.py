@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
 from functools import reduce
 from itertools import groupby
 from typing import Any, TypeVar
@@ -17,14 +16,13 @@ from typing import Any, TypeVar
 import numpy as np
 import pyarrow as pa
 from pyspark import StorageLevel
-from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
 from jlspark.core.errors import InputError
 from jlspark.core.matrix import Matrix, slices
 from jlspark.spark.rows import BATCH_BYTES, Counts, partition_id
-from jlspark.spark.session import size_setting
+from jlspark.spark.session import kept, size_setting
 from jlspark.spark.table import EmptyInputError, Table
 
 S = TypeVar("S")
@@ -38,6 +36,7 @@ _PART_BYTES = 2**13
 _DRIVER_BYTES = 2**27
 _RESULT_BYTES = 2**25  # a task's result is copied several times in the driver's heap
 _MERGE_BYTES = 2**31  # a merging task reads about this much at most
+_ON_DISK = StorageLevel.DISK_ONLY
 _NOTE = -1  # the part number of a partition's row of counts, or of its error
 
 _SCHEMA = T.StructType(
@@ -68,7 +67,7 @@ def fold(table: Table, summarise: Summarise[S], merge: Callable[[S, S], S]) -> t
     budget = min(_DRIVER_BYTES, allowed // 2 or _DRIVER_BYTES)
     # Keeping the leaves lets one action both finish a small job and size the tree for a large
     # one. A DataFrame cannot otherwise tell its count of partitions without being run.
-    with table.running(), _kept(table.map_batches([], leaf, _SCHEMA)) as leaves:
+    with table.running(), kept(table.map_batches([], leaf, _SCHEMA), _ON_DISK) as leaves:
         small = f"key < {FEW} AND size <= {budget // FEW}"
         rows = leaves.where(f"part = {_NOTE} OR ({small})").collect()
         counts, sizes = _read_notes(rows)
@@ -77,17 +76,6 @@ def fold(table: Table, summarise: Summarise[S], merge: Callable[[S, S], S]) -> t
             return reduce(merge, _unpack_in_any_order(rows)), counts
         root = _tree(leaves.where(f"part != {_NOTE}"), sorted(sizes), max(sizes.values()), merge)
         return _fetch(root, budget), counts
-
-
-@contextmanager
-def _kept(frame: DataFrame) -> Iterator[DataFrame]:
-    with suppress(PySparkException):  # serverless platforms have no cache, and compute again
-        frame.persist(StorageLevel.DISK_ONLY)
-    try:
-        yield frame
-    finally:
-        with suppress(PySparkException):
-            frame.unpersist()
 
 
 def _read_notes(rows: list[Any]) -> tuple[Counts, dict[int, int]]:
@@ -122,7 +110,7 @@ def _tree(parts: DataFrame, keys: list[int], size: int, merge: Callable[[S, S], 
 def _fetch(root: DataFrame, budget: int) -> Any:
     """The last summary. Its size is learnt first, as it outgrows leaves whose columns differ."""
     piece = min(budget, _RESULT_BYTES)
-    with _kept(root):
+    with kept(root, _ON_DISK):
         rows: Any = root.where(f"size <= {piece} OR part = 0").collect()
         if (size := rows[0].size) > piece:
             rows = root.repartition(2 * size // piece, "part").toLocalIterator()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from jlspark.core import choice
 from jlspark.core.projection_model import ProjectionModel
 from jlspark.core.settings import ProjectionSettings
 from jlspark.spark.table import Table
@@ -10,13 +9,5 @@ from jlspark.spark.table import Table
 
 def fit(table: Table, settings: ProjectionSettings) -> ProjectionModel:
     n_rows = None if settings.eps is None else table.count()
-    projection = choice.for_table(
-        settings.method,
-        table.width,
-        table.nonzeros,
-        settings.seed,
-        dim=settings.dim,
-        eps=settings.eps,
-        n_rows=max(2, n_rows or 0),  # one row has no distances, but later rows will
-    )
+    projection = settings.projection(table.width, table.nonzeros, n_rows or 0)
     return ProjectionModel(projection, n_rows, settings.eps)

@@ -1,4 +1,4 @@
-"""Reading a session's settings, and lowering some for the length of an action."""
+"""Reading a session's settings, and changing its state for the length of an action."""
 
 from __future__ import annotations
 
@@ -7,8 +7,9 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from pyspark import StorageLevel
 from pyspark.errors import PySparkException
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
 # Spark 3.5 caps an Arrow batch by rows alone, and the columnar readers always do.
 _BATCH_ROWS = {
@@ -37,6 +38,18 @@ def size_setting(spark: SparkSession, key: str, default: str) -> int:
     text = (setting(spark, key) or default).strip().lower()
     found = re.fullmatch(r"(\d+)\s*([kmgtp]?)b?", text)
     return int(found[1]) << 10 * " kmgtp".index(found[2] or " ") if found else 0
+
+
+@contextmanager
+def kept(frame: DataFrame, level: StorageLevel) -> Iterator[DataFrame]:
+    """Cache `frame` for the block. Serverless platforms have no cache, and compute it again."""
+    with suppress(PySparkException):
+        frame.persist(level)
+    try:
+        yield frame
+    finally:
+        with suppress(PySparkException):
+            frame.unpersist()
 
 
 @contextmanager
