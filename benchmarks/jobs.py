@@ -17,8 +17,8 @@ import jlspark
 from benchmarks import data
 from benchmarks.accuracy import error_ratio
 from benchmarks.harness import command, race, session, target, timings
-from jlspark.core import distortion
 from jlspark.ml import RandomProjection
+from jlspark.projections import distortion
 
 
 def project() -> None:

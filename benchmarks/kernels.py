@@ -12,9 +12,9 @@ import jlspark
 from benchmarks import data
 from benchmarks.accuracy import error_ratio
 from benchmarks.harness import race, table, target, timings
-from jlspark.core import choice, distortion
-from jlspark.core import hadamard as kernels
 from jlspark.core.matrix import Array, dense, slices
+from jlspark.projections import choice, distortion
+from jlspark.projections import hadamard as kernels
 
 _DIM = 1024
 

@@ -16,7 +16,8 @@ import jlspark
 from benchmarks import data
 from benchmarks.harness import command, once, session, table, target, timings
 from jlspark.core.matrix import Matrix
-from jlspark.spark import fold, pca
+from jlspark.pca import passes as pca
+from jlspark.spark import fold
 from jlspark.spark.table import open_table
 
 

@@ -15,8 +15,8 @@ from pyspark.sql import DataFrame
 import jlspark
 from benchmarks import data, harness
 from jlspark import spark as solvers
-from jlspark.core.matrix import Array, slices
-from jlspark.core.row_sketch import METHODS, squared_norms
+from jlspark.core.matrix import Array, slices, squared_norms
+from jlspark.solvers.row_sketch import METHODS
 
 # Spark's default batches of wide rows would fill the heap, for jlspark and MLlib alike.
 _SMALL_BATCHES = {

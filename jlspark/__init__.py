@@ -8,13 +8,13 @@ from jlspark._lazy import load_name
 from jlspark._version import __version__
 
 if TYPE_CHECKING:
-    from jlspark.core.choice import min_dim, projection
-    from jlspark.core.codes import compact, int8_distances, sign_angles
+    from jlspark.codes.compact import compact, int8_distances, sign_angles
     from jlspark.core.errors import InputError
-    from jlspark.core.frequent_directions import FrequentDirections
-    from jlspark.core.probes import freivalds, trace
-    from jlspark.core.row_sketch import RowSketch
     from jlspark.io.models import load, save
+    from jlspark.pca.frequent_directions import FrequentDirections
+    from jlspark.projections.choice import min_dim, projection
+    from jlspark.solvers.probes import freivalds, trace
+    from jlspark.solvers.row_sketch import RowSketch
 
 __all__ = [
     "FrequentDirections",
@@ -33,18 +33,18 @@ __all__ = [
 ]
 
 _HOMES = {
-    "FrequentDirections": "core.frequent_directions",
+    "FrequentDirections": "pca.frequent_directions",
     "InputError": "core.errors",
-    "RowSketch": "core.row_sketch",
-    "compact": "core.codes",
-    "freivalds": "core.probes",
-    "int8_distances": "core.codes",
+    "RowSketch": "solvers.row_sketch",
+    "compact": "codes.compact",
+    "freivalds": "solvers.probes",
+    "int8_distances": "codes.compact",
     "load": "io.models",
-    "min_dim": "core.choice",
-    "projection": "core.choice",
+    "min_dim": "projections.choice",
+    "projection": "projections.choice",
     "save": "io.models",
-    "sign_angles": "core.codes",
-    "trace": "core.probes",
+    "sign_angles": "codes.compact",
+    "trace": "solvers.probes",
 }
 
 

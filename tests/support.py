@@ -9,8 +9,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jlspark import FrequentDirections
-from jlspark.core import low_rank, updates
-from jlspark.core.settings import FitSettings
+from jlspark.pca import model as low_rank
+from jlspark.pca import updates
+from jlspark.pca.settings import FitSettings
 
 
 def decaying(count, width, seed=0):

@@ -59,7 +59,7 @@ def test_the_links_lead_somewhere(page):
 
 
 def test_the_docstrings_examples_run():
-    for file in (ROOT / "jlspark/core").glob("*.py"):
+    for file in (ROOT / "jlspark").rglob("*.py"):
         if ">>>" in file.read_text():
-            module = importlib.import_module(f"jlspark.core.{file.stem}")
+            module = importlib.import_module(".".join(file.relative_to(ROOT).with_suffix("").parts))
             assert doctest.testmod(module).failed == 0

@@ -10,13 +10,14 @@ import click
 from jlspark.cli import options
 from jlspark.cli.options import Limit, job, option
 from jlspark.cli.run import Run
-from jlspark.core import updates
 from jlspark.core.errors import InputError
-from jlspark.core.low_rank import LowRankModel, round_up
-from jlspark.core.settings import FitSettings
 from jlspark.io.model_format import METADATA, read_model_of
 from jlspark.io.output import copy_quarantine
-from jlspark.spark import mapping, pca
+from jlspark.pca import passes as pca
+from jlspark.pca import updates
+from jlspark.pca.model import LowRankModel, round_up
+from jlspark.pca.settings import FitSettings
+from jlspark.spark import mapping
 from jlspark.spark.table import Table
 
 _FITTING = (

@@ -10,7 +10,7 @@ import click
 
 from jlspark.cli import config
 from jlspark.cli.run import Run
-from jlspark.core.choice import METHODS
+from jlspark.projections.choice import METHODS
 
 
 def option(

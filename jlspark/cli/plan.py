@@ -10,12 +10,15 @@ import click
 from jlspark.cli import console, options
 from jlspark.cli.options import flag, job, option
 from jlspark.cli.run import Run
-from jlspark.core import plan as planning
-from jlspark.core.choice import PROVED
 from jlspark.core.errors import InputError, byte_size
-from jlspark.core.low_rank import round_up
-from jlspark.core.plan import LowRankPlan, Needs, ProjectionPlan, Shape
-from jlspark.core.settings import FitSettings, ProjectionSettings
+from jlspark.core.plan import Needs, Shape
+from jlspark.pca.model import round_up
+from jlspark.pca.plan import LowRankPlan, plan_low_rank
+from jlspark.pca.settings import FitSettings
+from jlspark.projections import plan as planning
+from jlspark.projections.choice import PROVED
+from jlspark.projections.plan import ProjectionPlan
+from jlspark.projections.settings import ProjectionSettings
 from jlspark.spark.table import EmptyInputError
 
 _USUAL_EPS = 0.1
@@ -57,7 +60,7 @@ def plan(run: Run) -> None:
                     "The output is dense, and so larger than these sparse rows. For a smaller "
                     "one, raise --eps, lower --dim, or plan PCA with --rank."
                 )
-    low_rank = fitting and planning.plan_low_rank(shape, fitting)
+    low_rank = fitting and plan_low_rank(shape, fitting)
     figures = {"input": shape, "projection": projection, "low_rank": low_rank}
     content = {name: part and asdict(part) for name, part in figures.items()} | {"advice": advice}
     run.record.content["plan"] = content

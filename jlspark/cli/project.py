@@ -9,13 +9,16 @@ import click
 from jlspark.cli import options
 from jlspark.cli.options import Limit, job, option
 from jlspark.cli.run import Run
-from jlspark.core import codes, compact_model, distortion
-from jlspark.core.compact_model import CompactModel
+from jlspark.codes import compact as codes
+from jlspark.codes import compact_model
+from jlspark.codes.compact_model import CompactModel
 from jlspark.core.errors import InputError
 from jlspark.core.model import Model
-from jlspark.core.projection_model import ProjectionModel
-from jlspark.core.settings import ProjectionSettings
-from jlspark.spark import mapping, random_projection
+from jlspark.projections import distortion
+from jlspark.projections import passes as random_projection
+from jlspark.projections.model import ProjectionModel
+from jlspark.projections.settings import ProjectionSettings
+from jlspark.spark import mapping
 
 
 @job(

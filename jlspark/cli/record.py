@@ -12,9 +12,9 @@ from importlib import metadata
 from typing import Any
 
 from jlspark._version import __version__
+from jlspark.batches.rows import Counts
 from jlspark.core.model import Json, Model
 from jlspark.io.readers.failures import scrub
-from jlspark.spark.rows import Counts
 
 RECORD = "_run.json"
 

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import click
 from pyspark.sql import SparkSession
 
+from jlspark.batches.rows import Counts
 from jlspark.cli import console
 from jlspark.cli.record import RECORD, Record
 from jlspark.cli.session import is_submitted, spark_session
@@ -25,7 +26,6 @@ from jlspark.io.readers.failures import root_cause, scrub
 from jlspark.io.storage import Place, locate
 from jlspark.spark.columns import Features
 from jlspark.spark.mapping import Output, Written
-from jlspark.spark.rows import Counts
 from jlspark.spark.table import Table, open_table
 
 M = TypeVar("M", bound=Model)

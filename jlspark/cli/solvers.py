@@ -7,8 +7,8 @@ import click
 from jlspark.cli import options
 from jlspark.cli.options import flag, job, option
 from jlspark.cli.run import Run
-from jlspark.core.clustering import KMeansSettings
-from jlspark.core.least_squares import RegressionSettings
+from jlspark.solvers.clustering import KMeansSettings
+from jlspark.solvers.least_squares import RegressionSettings
 from jlspark.spark import clustering, mapping, regression
 
 _SHARED = (*options.READING, *options.BAD_ROWS, options.OVERWRITE)

@@ -9,10 +9,10 @@ import click
 from jlspark.cli import console, options
 from jlspark.cli.options import flag, job, option
 from jlspark.cli.run import Run
-from jlspark.core import updates
 from jlspark.core.errors import whole_number
-from jlspark.core.low_rank import LowRankModel
 from jlspark.core.model import Model
+from jlspark.pca import updates
+from jlspark.pca.model import LowRankModel
 from jlspark.spark import mapping
 
 

@@ -112,3 +112,11 @@ def slices(count: int, step: int) -> Iterator[slice]:
 def squared_norm(values: Array) -> float:
     flat = values.ravel(order="K").astype(np.float64, copy=False)
     return float(flat @ flat)
+
+
+def squared_norms(rows: Matrix) -> Array:
+    """Of each row, in float64."""
+    rows = rows.astype(np.float64, copy=False)
+    if sparse.issparse(rows):
+        return np.asarray(rows.multiply(rows).sum(axis=1)).ravel()
+    return np.asarray(np.einsum("ij,ij->i", rows, rows))

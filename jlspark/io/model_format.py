@@ -17,15 +17,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jlspark._version import __version__
-from jlspark.core.compact_model import CompactModel
+from jlspark.codes.compact_model import CompactModel
 from jlspark.core.errors import InputError
-from jlspark.core.kmeans_model import KMeansModel
-from jlspark.core.low_rank import LowRankModel
 from jlspark.core.matrix import Array
 from jlspark.core.model import Json, Layout, Model
-from jlspark.core.projection_model import ProjectionModel
-from jlspark.core.regression_model import RegressionModel
 from jlspark.io.storage import Place
+from jlspark.pca.model import LowRankModel
+from jlspark.projections.model import ProjectionModel
+from jlspark.solvers.kmeans_model import KMeansModel
+from jlspark.solvers.regression_model import RegressionModel
 
 FORMAT_VERSION = 1
 METADATA = "model.json"

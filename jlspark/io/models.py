@@ -8,11 +8,11 @@ from typing import Any
 
 from jlspark.core.errors import InputError
 from jlspark.core.model import Model
-from jlspark.core.projection_model import ProjectionModel
-from jlspark.core.projections import Projection
 from jlspark.io.model_format import read_model, write_model
 from jlspark.io.publish import last_published, publishing
 from jlspark.io.storage import Place, locate
+from jlspark.projections.model import ProjectionModel
+from jlspark.projections.operators import Projection
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -8,11 +8,11 @@ from pyspark.sql import DataFrame, Observation
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from jlspark.batches.rows import Counts
 from jlspark.core.errors import InputError
 from jlspark.io.storage import Place
 from jlspark.spark import columns, mapping
 from jlspark.spark.mapping import Output, Written
-from jlspark.spark.rows import Counts
 from jlspark.spark.table import Table
 
 QUARANTINE = "_quarantine"

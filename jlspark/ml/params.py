@@ -9,8 +9,8 @@ from pyspark.ml.param import Param, Params, TypeConverters
 from pyspark.ml.param.shared import HasInputCol, HasInputCols, HasOutputCol
 from pyspark.sql import DataFrame
 
-from jlspark.core.choice import METHODS
 from jlspark.core.errors import InputError, one_of
+from jlspark.projections.choice import METHODS
 from jlspark.spark.table import Table, open_table
 
 if TYPE_CHECKING:

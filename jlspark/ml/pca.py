@@ -10,12 +10,12 @@ from pyspark.ml.linalg import DenseMatrix, DenseVector
 from pyspark.ml.param import TypeConverters
 from pyspark.sql import DataFrame
 
-from jlspark.core.low_rank import LowRankModel
 from jlspark.core.model import RowMap
-from jlspark.core.settings import FitSettings
 from jlspark.ml.params import SharedParams, param
 from jlspark.ml.stages import Fitted, Fitter
-from jlspark.spark import pca
+from jlspark.pca import passes as pca
+from jlspark.pca.model import LowRankModel
+from jlspark.pca.settings import FitSettings
 
 if TYPE_CHECKING:
     from typing_extensions import Self

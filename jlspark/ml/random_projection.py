@@ -8,11 +8,11 @@ from pyspark import keyword_only
 from pyspark.ml.param import TypeConverters
 from pyspark.sql import DataFrame
 
-from jlspark.core.projection_model import ProjectionModel
-from jlspark.core.settings import ProjectionSettings
 from jlspark.ml.params import SharedParams, param
 from jlspark.ml.stages import Fitted, Fitter
-from jlspark.spark import random_projection
+from jlspark.projections import passes as random_projection
+from jlspark.projections.model import ProjectionModel
+from jlspark.projections.settings import ProjectionSettings
 
 if TYPE_CHECKING:
     from typing_extensions import Self

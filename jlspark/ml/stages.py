@@ -11,13 +11,14 @@ from pyspark.ml.linalg import VectorUDT
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import DataFrame
 
+from jlspark.batches import vectors
 from jlspark.core.errors import InputError
 from jlspark.core.model import Model, RowMap
 from jlspark.io.model_format import read_model_of
 from jlspark.io.storage import Place
 from jlspark.ml.params import SharedParams
 from jlspark.ml.persistence import Reader, Writer
-from jlspark.spark import mapping, vectors
+from jlspark.spark import mapping
 from jlspark.spark.table import Table
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jlspark.core.low_rank import LowRankModel
+from jlspark.pca.model import LowRankModel
 from jlspark.report.chart import Chart, counting, linear, logarithmic, percent
 from jlspark.report.markup import Markup, folded, panel, table, tag
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from jlspark._version import __version__
-from jlspark.core.low_rank import LowRankModel
 from jlspark.core.model import Model
-from jlspark.core.projection_model import ProjectionModel
+from jlspark.pca.model import LowRankModel
+from jlspark.projections.model import ProjectionModel
 from jlspark.report import low_rank, projection
 from jlspark.report.markup import Markup, tag
 

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import chdtr, chdtri
 
-from jlspark.core.choice import PROVED
-from jlspark.core.distortion import Distortion
 from jlspark.core.matrix import Array
-from jlspark.core.projection_model import ProjectionModel
+from jlspark.projections.choice import PROVED
+from jlspark.projections.distortion import Distortion
+from jlspark.projections.model import ProjectionModel
 from jlspark.report.chart import Chart, linear, percent
 from jlspark.report.markup import Markup, panel, table
 

@@ -10,17 +10,18 @@ from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
-from jlspark.core import choice, clustering
-from jlspark.core.clustering import KMeansSettings, Totals
+from jlspark.batches.rows import Counts
 from jlspark.core.errors import InputError
-from jlspark.core.kmeans_model import KMeansModel
 from jlspark.core.matrix import Array, Matrix, dense
 from jlspark.core.model import RowMap
+from jlspark.pca.passes import Say
+from jlspark.projections import choice
+from jlspark.solvers import clustering
+from jlspark.solvers.clustering import KMeansSettings, Totals
+from jlspark.solvers.kmeans_model import KMeansModel
 from jlspark.spark.columns import Features
 from jlspark.spark.fold import fold
 from jlspark.spark.mapping import Output, map_alone, with_layout
-from jlspark.spark.pca import Say
-from jlspark.spark.rows import Counts
 from jlspark.spark.session import is_connect, kept
 from jlspark.spark.table import Table, open_table
 

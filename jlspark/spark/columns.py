@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 from pyspark.sql import types as T
 
+from jlspark.batches.rows import Vectors
+from jlspark.batches.vectors import Reason
 from jlspark.core.errors import InputError, suggestion
-from jlspark.spark.rows import Vectors
-from jlspark.spark.vectors import Reason
 
 #: One vector column by name, or several scalar columns.
 Features = str | Sequence[str]

@@ -19,9 +19,9 @@ from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
+from jlspark.batches.rows import BATCH_BYTES, Counts, partition_id
 from jlspark.core.errors import InputError
 from jlspark.core.matrix import Matrix, slices
-from jlspark.spark.rows import BATCH_BYTES, Counts, partition_id
 from jlspark.spark.session import kept, size_setting
 from jlspark.spark.table import EmptyInputError, Table
 

@@ -15,15 +15,15 @@ from pyspark.sql import DataFrame, Observation
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from jlspark.batches import vectors
+from jlspark.batches.rows import BATCH_BYTES, Counts, partition_id
+from jlspark.batches.vectors import Reason
 from jlspark.core.blocks import stack
 from jlspark.core.errors import InputError
 from jlspark.core.matrix import Array, Matrix
 from jlspark.core.model import Json, Layout, Model, RowMap
-from jlspark.spark import vectors
 from jlspark.spark.columns import Features
-from jlspark.spark.rows import BATCH_BYTES, Counts, partition_id
 from jlspark.spark.table import Table, open_table
-from jlspark.spark.vectors import Reason
 
 M = TypeVar("M", bound=Model)
 

@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 from pyspark.sql import DataFrame
 
+from jlspark.batches.rows import Counts, partition_id
 from jlspark.core.errors import InputError, whole_number
-from jlspark.core.matrix import Array, Matrix
-from jlspark.core.probes import ProductCheck, Trace, trace_from, trace_probes
-from jlspark.core.products import Product, ProductSettings, ProductSketch
-from jlspark.core.row_sketch import squared_norms
+from jlspark.core.matrix import Array, Matrix, squared_norms
+from jlspark.solvers.probes import ProductCheck, Trace, trace_from, trace_probes
+from jlspark.solvers.products import Product, ProductSettings, ProductSketch
 from jlspark.spark.columns import Features
 from jlspark.spark.fold import fold
-from jlspark.spark.rows import Counts, partition_id
 from jlspark.spark.table import Table, open_table
 
 

@@ -9,17 +9,17 @@ from itertools import count
 import numpy as np
 from pyspark.sql import DataFrame
 
-from jlspark.core import least_squares, system_sketch
+from jlspark.batches.rows import Counts, partition_id
 from jlspark.core.errors import InputError
-from jlspark.core.least_squares import Probe, RegressionSettings
 from jlspark.core.matrix import Array, Matrix
-from jlspark.core.regression_model import RegressionModel
-from jlspark.core.system_sketch import SystemSketch, SystemStream
+from jlspark.pca.passes import Say
+from jlspark.solvers import least_squares, system_sketch
+from jlspark.solvers.least_squares import Probe, RegressionSettings
+from jlspark.solvers.regression_model import RegressionModel
+from jlspark.solvers.system_sketch import SystemSketch, SystemStream
 from jlspark.spark.columns import Features
 from jlspark.spark.fold import fold
 from jlspark.spark.mapping import with_layout
-from jlspark.spark.pca import Say
-from jlspark.spark.rows import Counts, partition_id
 from jlspark.spark.table import Table, open_table
 
 

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 
 from pyspark.sql import DataFrame
 
+from jlspark.batches.rows import partition_id
+from jlspark.core.limits import check_size
 from jlspark.core.matrix import Matrix
-from jlspark.core.row_sketch import RowSketch
-from jlspark.core.sketch import check_size
+from jlspark.solvers.row_sketch import RowSketch
 from jlspark.spark.columns import Features
 from jlspark.spark.fold import fold
-from jlspark.spark.rows import partition_id
 from jlspark.spark.table import open_table
 
 

@@ -12,12 +12,13 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from jlspark.batches import vectors
+from jlspark.batches.rows import BATCH_BYTES, Decoder
 from jlspark.core.errors import InputError, one_of
-from jlspark.spark import columns, crossing, executors, parquet_tasks, vectors
+from jlspark.spark import columns, crossing, executors, parquet_tasks
 from jlspark.spark.columns import Features, Selection
 from jlspark.spark.crossing import BatchMap
 from jlspark.spark.parquet_tasks import ParquetTasks
-from jlspark.spark.rows import BATCH_BYTES, Decoder
 from jlspark.spark.session import batches_of_at_most
 
 #: For each of some rows, its width, and its count of stored values if it is sparse.

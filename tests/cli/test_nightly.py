@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jlspark
 from jlspark.cli.run import Run
-from jlspark.core import updates
+from jlspark.pca import updates
 from tests.support import decaying, fitted, read_column, read_record, sketch_of, write_parquet
 
 NIGHTLY = Path(__file__).parents[2] / "conf/nightly.toml"

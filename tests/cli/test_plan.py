@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import jlspark
-from jlspark.core import choice, plan
-from jlspark.core.settings import FitSettings
+from jlspark.pca import plan
+from jlspark.pca.settings import FitSettings
+from jlspark.projections import choice
 from tests.support import decaying, read_column, write_parquet
 
 
@@ -76,7 +77,7 @@ def test_the_memory_estimate_is_near_the_sketch_s_peak(rows, width):
         sketch.update(batch)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert 0.25 < peak / plan._sketching_bytes(shape, size) < 1.25
+    assert 0.25 < peak / plan.sketching_bytes(shape, size) < 1.25
 
 
 @pytest.mark.parametrize(

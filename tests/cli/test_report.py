@@ -1,8 +1,8 @@
 import pytest
 
 import jlspark
-from jlspark.core.projection_model import ProjectionModel
 from jlspark.io.models import save
+from jlspark.projections.model import ProjectionModel
 
 
 @pytest.fixture

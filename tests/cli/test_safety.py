@@ -144,6 +144,6 @@ def test_an_unexpected_failure_is_one_line_and_exit_code_1(cli, rows, monkeypatc
     def fail(*_):
         raise RuntimeError("lost the link to hunter2\n\tat org.apache.spark")
 
-    monkeypatch.setattr("jlspark.spark.pca.fit", fail)
+    monkeypatch.setattr("jlspark.pca.passes.fit", fail)
     said = cli("fit", "in", "out", "--rank", 2, "--option", "password=hunter2", code=1)
     assert "RuntimeError: lost the link to ***" in said.err and os.listdir() == ["in"]

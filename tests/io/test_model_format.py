@@ -11,9 +11,10 @@ from scipy import sparse
 
 import jlspark
 from jlspark import InputError
-from jlspark.core import projections, updates
-from jlspark.core.projection_model import ProjectionModel
-from tests.core import reference
+from jlspark.pca import updates
+from jlspark.projections import operators as projections
+from jlspark.projections.model import ProjectionModel
+from tests.projections import reference
 from tests.support import decaying, fitted, sketch_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures/format-1"

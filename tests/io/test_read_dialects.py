@@ -6,6 +6,7 @@ from collections import Counter
 import pyarrow as pa
 import pytest
 
+from jlspark.batches.vectors import Reason, decode
 from jlspark.core.errors import InputError
 from jlspark.io.readers import ReadOptions, cells
 from jlspark.io.readers.decimals import decimal_mark
@@ -14,7 +15,6 @@ from jlspark.io.readers.formats import detect_format
 from jlspark.io.readers.heads import read_head
 from jlspark.io.readers.layout import sniff
 from jlspark.io.storage import locate
-from jlspark.spark.vectors import Reason, decode
 
 CLEAN = "name,a,b\nZoë,1.5,2\nAl,-3,4\n"
 

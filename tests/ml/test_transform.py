@@ -8,8 +8,8 @@ from pyspark.ml.functions import array_to_vector
 from pyspark.sql import functions as F
 
 import jlspark
-from jlspark.core.projection_model import ProjectionModel
 from jlspark.ml import PCA, RandomProjectionModel
+from jlspark.projections.model import ProjectionModel
 from jlspark.spark import crossing
 from jlspark.spark.table import open_table
 from tests.ml.frames import ROWS, frame_of, pca_of, scores_of

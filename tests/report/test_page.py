@@ -10,10 +10,12 @@ import pytest
 from scipy import sparse, stats
 
 import jlspark
-from jlspark.core import distortion, low_rank, updates
 from jlspark.core.model import Layout, Model
-from jlspark.core.projection_model import ProjectionModel
-from jlspark.core.settings import FitSettings
+from jlspark.pca import model as low_rank
+from jlspark.pca import updates
+from jlspark.pca.settings import FitSettings
+from jlspark.projections import distortion
+from jlspark.projections.model import ProjectionModel
 from jlspark.report import render
 from tests.support import decaying
 

@@ -5,9 +5,10 @@ import pytest
 from pyspark import TaskContext, cloudpickle
 
 from jlspark import InputError
-from jlspark.core.projection_model import ProjectionModel
-from jlspark.core.projections import KINDS
-from jlspark.spark import fold, mapping, pca
+from jlspark.pca import passes as pca
+from jlspark.projections.model import ProjectionModel
+from jlspark.projections.operators import KINDS
+from jlspark.spark import fold, mapping
 from jlspark.spark.table import Table, open_table
 
 

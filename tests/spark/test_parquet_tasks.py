@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jlspark import InputError
-from jlspark.spark import mapping, pca
+from jlspark.pca import passes as pca
+from jlspark.spark import mapping
 from jlspark.spark.table import open_table
 from tests.support import decaying, fitted, write_parquet
 

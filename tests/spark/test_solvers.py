@@ -9,7 +9,7 @@ from pyspark.ml.regression import LinearRegression
 from scipy.spatial.distance import cdist
 
 from jlspark import InputError, RowSketch
-from jlspark.core.clustering import KMeansSettings
+from jlspark.solvers.clustering import KMeansSettings
 from jlspark.spark import check_product, clustering, kmeans, lstsq, matmul, sketch_rows, trace
 from jlspark.spark.table import open_table
 

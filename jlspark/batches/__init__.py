@@ -1,0 +1,1 @@
+"""What both engines do to Arrow batches: read them, choose columns, and make matrices."""

@@ -1,0 +1,1 @@
+"""Principal components: summaries, their certificate, passes and updates."""

@@ -1,0 +1,101 @@
+"""The options of a fit: checked in one place, and completed once the width is known."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from jlspark.core.errors import InputError, fraction, one_of, valid_seed, whole_number
+from jlspark.core.limits import MAX_SKETCH_BYTES, check_size
+from jlspark.pca.frequent_directions import is_narrow
+from jlspark.projections.choice import METHODS
+
+_EXACT_WIDTH = 2048
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    rank: int | None = None
+    #: Instead of `rank`: the share of the variance to keep.
+    variance: float | None = None
+    sketch_size: int | None = None
+    #: Instead of `sketch_size`: certify an error within 1 + tolerance of the best.
+    tolerance: float | None = None
+    center: bool = True
+    passes: int = 1
+    #: Project to `dim` by `method` before sketching.
+    method: str | None = None
+    dim: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if (self.rank is None) == (self.variance is None):
+            raise InputError("Give exactly one of a rank and a share of the variance to keep.")
+        for name in ("rank", "sketch_size", "passes", "dim"):
+            if getattr(self, name) is not None:
+                whole_number(f"The {name.replace('_', ' ')}", getattr(self, name))
+        valid_seed(self.seed)
+        if self.variance is not None:
+            fraction("The variance to keep", self.variance)
+        if self.method is not None:
+            one_of("method", self.method, METHODS)
+            if self.dim is None:
+                raise InputError(
+                    f"The method {self.method} needs the width to project to: add a dim, such "
+                    "as 256, or leave the method out to sketch the rows as they are."
+                )
+        if self.dim is not None and self.rank is not None and self.rank > self.dim:
+            raise InputError(
+                f"Rank {self.rank} cannot be found in a projection {self.dim} wide. "
+                "Raise the dim to several times the rank."
+            )
+        if self.tolerance is not None:
+            self._check_tolerance(self.tolerance)
+
+    def _check_tolerance(self, tolerance: float) -> None:
+        if not 0 < tolerance < math.inf:
+            raise InputError(f"The tolerance must be above 0, such as 0.05, not {tolerance!r}.")
+        if self.sketch_size is not None:
+            raise InputError("A tolerance picks the sketch size. Give one or the other.")
+        if self.dim is not None:
+            raise InputError(
+                "A tolerance cannot be certified through a projection. "
+                "Leave out the method and dim, or the tolerance."
+            )
+
+    def sized(self, width: int) -> FitSettings:
+        """These settings with a sketch size, for rows `width` wide. Refuses what cannot work."""
+        if self.rank is not None and self.rank > width:
+            raise InputError(
+                f"Rank {self.rank:,} is more than the {width:,} values in a row. "
+                f"Ask for at most {width:,}."
+            )
+        sketched = min(self.dim or width, width)
+        size = min(self.sketch_size or self._default_size(width), sketched)
+        if self.rank is not None and size <= self.rank and size < sketched:
+            raise InputError(
+                f"A sketch of {size} rows cannot certify rank {self.rank}. "
+                f"Use a sketch size above the rank, such as {min(3 * self.rank, sketched)}."
+            )
+        try:
+            check_size(size, width)
+        except InputError as error:
+            if self.tolerance is None:
+                raise
+            raise InputError(
+                f"Tolerance {self.tolerance:g} needs a sketch of {size:,} rows; a looser one "
+                f"needs fewer. {error}"
+            ) from None
+        return replace(self, sketch_size=size, tolerance=None)
+
+    def _default_size(self, width: int) -> int:
+        rank = self.rank or 40
+        size = max(64, 3 * rank)
+        if self.tolerance is not None and self.rank is not None:
+            # Delta <= U/(l + 1), so the certified ratio U/(U - k Delta) is at most 1 + k/(l - k).
+            size = rank + math.ceil(rank / self.tolerance)
+        else:
+            size = min(size, max(MAX_SKETCH_BYTES // (8 * width), 2 * (self.rank or 1)))
+        if self.dim is None and width <= _EXACT_WIDTH and is_narrow(width, max(size, 64)):
+            return width  # narrow rows are kept whole on the way, so exactness is nearly free
+        return size

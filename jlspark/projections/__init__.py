@@ -1,0 +1,1 @@
+"""Johnson-Lindenstrauss projections: operators, kernels, choice of method and distortion."""

@@ -1,0 +1,1 @@
+"""Least squares, k-means, products and row sketches."""

@@ -1,0 +1,101 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from pyspark.ml.linalg import Vectors
+from pyspark.sql import functions as F
+
+from jlspark import InputError
+from jlspark.pca import passes as pca
+from jlspark.pca.settings import FitSettings
+from jlspark.spark.table import open_table
+from tests.pca.test_frequent_directions import assert_certified, text_like
+from tests.support import best_error, decaying, squared_error, write_parquet
+
+
+def fit(frame, **settings):
+    return pca.fit(open_table(frame, "features"), FitSettings(**settings))[0]
+
+
+def frame_of(spark, rows, partitions):
+    """Rows in their given order, cut into exactly so many partitions."""
+    cells = F.lit(np.asarray(rows, float).tolist())
+    return spark.range(len(rows), numPartitions=partitions).select(
+        cells[F.col("id")].alias("features")
+    )
+
+
+@pytest.fixture(scope="module")
+def images(spark, mnist, tmp_path_factory):
+    path = write_parquet(tmp_path_factory.mktemp("mnist"), mnist.astype(np.float32), files=2)
+    return open_table(spark.read.parquet(str(path)), "features")
+
+
+def test_a_large_mean_cancels_nothing(spark):
+    model = fit(frame_of(spark, np.array([[3, 0], [-3, 0], [0, 1], [0, -1]]) + 1e9, 2), rank=2)
+    assert_allclose(model.components, np.eye(2), atol=1e-12)
+    assert_allclose(model.explained_variance, [6, 2 / 3])
+
+
+def test_signs_do_not_depend_on_order_or_partitions(spark):
+    rows, random = decaying(30, 5), np.random.default_rng(0)
+    found = [fit(frame_of(spark, random.permutation(rows), n), rank=3) for n in (1, 2, 7)]
+    for model in found:
+        assert_allclose(model.components, found[0].components, atol=1e-9)
+        assert np.all(model.components.max(axis=1) == abs(model.components).max(axis=1))
+
+
+def test_few_rows_in_many_partitions(spark):
+    rows = decaying(3, 4)
+    model = fit(frame_of(spark, rows, 16), rank=2)
+    assert_allclose(model.explained_variance, np.linalg.eigvalsh(np.cov(rows.T))[:1:-1])
+    with pytest.raises(InputError, match="input is empty"):
+        fit(frame_of(spark, rows, 1).limit(0), rank=2)
+
+
+@pytest.mark.parametrize(
+    "settings, ratio",
+    [
+        ({"sketch_size": 64}, 1.005),
+        ({"sketch_size": 64, "passes": 2}, 1.0001),
+        ({"method": "fjlt", "dim": 256}, 1.02),
+        ({"tolerance": 0.2}, 1.0),
+    ],
+)
+def test_real_images_come_close_to_the_exact_svd(images, mnist, settings, ratio):
+    model, counts = pca.fit(images, FitSettings(rank=20, **settings))
+    centred = mnist - mnist.mean(axis=0)
+    assert squared_error(centred, model.components) <= ratio * best_error(centred, 20) * (1 + 1e-12)
+    assert counts.rows == model.n_rows == 5000
+    assert (model._certificate.projected_ratio is not None) == ("dim" in settings)
+    assert_certified(centred, model)
+
+
+def test_a_tolerance_and_a_share_of_variance_are_kept_on_wide_rows(spark, tmp_path):
+    rows = decaying(300, 2500) + np.random.default_rng(1).normal(size=(300, 2500)) / 300
+    frame, centred = (
+        spark.read.parquet(str(write_parquet(tmp_path, rows))),
+        rows - rows.mean(axis=0),
+    )
+    model = fit(frame, rank=5, tolerance=0.1)
+    assert model._sketch.size == 55 and model.error_ratio <= 1.1
+    assert_certified(centred, model)
+    model = fit(frame, variance=0.975)
+    needed = next(k for k in range(20, 99) if best_error(centred, k) <= 0.025 * np.sum(centred**2))
+    assert squared_error(centred, model.components) <= 0.025 * np.sum(centred**2)
+    assert needed <= model.output_dim <= 1.2 * needed
+    with pytest.raises(InputError, match="Raise the sketch size"):
+        fit(frame, variance=0.975, sketch_size=4)
+
+
+@pytest.mark.parametrize("settings", [{}, {"passes": 2}, {"dim": 256, "center": False}])
+def test_a_million_sparse_columns_give_a_certified_model(spark, settings):
+    rows = text_like(600, 2**20)
+    vectors = [(Vectors.sparse(2**20, row.indices, row.data),) for row in rows]
+    model = fit(spark.createDataFrame(vectors, ["features"]), rank=4, sketch_size=16, **settings)
+    used = np.unique(rows.indices)
+    narrow = rows[:, used].toarray()
+    narrow -= settings.get("center", True) * narrow.mean(axis=0)
+    assert model._sketch.rows.shape[1] == len(used)
+    ratio = squared_error(narrow, model.components[:, used]) / best_error(narrow, 4)
+    assert ratio <= min(1.02, model.error_ratio)
+    assert_allclose(model.transform(rows), narrow @ model.components[:, used].T, atol=1e-9)

@@ -1,0 +1,149 @@
+from functools import reduce
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+
+from jlspark import InputError
+from jlspark.core.matrix import slices
+from jlspark.solvers import least_squares, system_sketch
+from jlspark.solvers.least_squares import RegressionSettings
+
+
+def solve(rows, labels, parts=2, batch=700, exact=False, **options):
+    """The job's steps, on arrays."""
+    settings, (count, width) = RegressionSettings(**options), rows.shape
+    size = None if exact else system_sketch.sized(width, settings.sketch_size)
+    sketches = []
+    for number, part in enumerate(slices(count, -(-count // parts))):
+        stream = system_sketch.SystemStream(width, size, settings.intercept, settings.seed, number)
+        for piece in slices(part.stop - part.start, batch):
+            stream.update(rows[part][piece], labels[part][piece])
+        sketches.append(stream.result())
+    sketch = reduce(system_sketch.merge, sketches)
+    return least_squares.solve(sketch, settings, lambda probe: probe.sums([(rows, labels)]))
+
+
+def optimum(rows, labels, intercept=True, ridge=0.0):
+    mean, level = rows.mean(axis=0) * intercept, labels.mean() * intercept
+    stacked = np.vstack([rows - mean, np.sqrt(ridge) * np.eye(rows.shape[1])])
+    x = np.linalg.lstsq(stacked, np.pad(labels - level, (0, rows.shape[1])), rcond=None)[0]
+    return x, level - mean @ x
+
+
+def residual(rows, labels, x, intercept):
+    return np.linalg.norm(rows @ x + intercept - labels)
+
+
+def excess(model, rows, labels):
+    found = np.linalg.norm(model.transform(rows) - labels)
+    return found / residual(rows, labels, *optimum(rows, labels))
+
+
+def problem(count=20_000, width=30, condition=10.0, noise=1.0, seed=0):
+    random = np.random.default_rng(seed)
+    turn = np.linalg.qr(random.normal(size=(width, width)))[0]
+    rows = random.normal(size=(count, width)) * np.geomspace(1, 1 / condition, width) @ turn
+    return rows, rows @ random.normal(size=width) + 2 + noise * random.normal(size=count)
+
+
+@pytest.mark.parametrize("condition", [1, 1e4, 1e8])
+@pytest.mark.parametrize("seed", range(3))
+def test_one_pass_is_near_the_optimum_and_knows_its_residual(condition, seed):
+    rows, labels = problem(width=100, condition=condition, seed=seed)
+    model = solve(rows, labels, seed=seed)
+    assert 1 < excess(model, rows, labels) ** 2 < 1.05
+    assert not model._is_optimal and model._passes == 1
+    true = np.sqrt(np.mean((model.transform(rows) - labels) ** 2))
+    assert model.rmse == pytest.approx(true, rel=0.03)
+
+
+def test_rows_that_alone_carry_a_direction_are_not_lost():
+    rows, labels = problem(width=150)
+    rows *= 1e-6
+    rows[-150:] += np.eye(150)
+    labels[-150:] = 1e4
+    assert excess(solve(rows, labels), rows, labels) < 1.05
+
+
+@pytest.mark.parametrize("noise", [1, 1e-6])
+@pytest.mark.parametrize("condition", [1, 1e8])
+def test_the_precise_mode_reaches_the_optimum(condition, noise):
+    rows, labels = problem(condition=condition, noise=noise)
+    model, (x, intercept) = solve(rows, labels, precise=True), optimum(rows, labels)
+    assert excess(model, rows, labels) < 1 + 1e-8
+    gap = np.linalg.norm(model.transform(rows) - rows @ x - intercept)
+    assert gap < 1e-8 * np.linalg.norm(labels)
+    assert model.rmse == pytest.approx(residual(rows, labels, x, intercept) / np.sqrt(20_000))
+    assert model._passes <= 15
+
+
+@pytest.mark.parametrize("precise", [False, True])
+def test_an_exact_fit_is_found_at_condition_1e8(precise):
+    rows, _ = problem(condition=1e8)
+    x = np.arange(30.0)
+    model = solve(rows, rows @ x, precise=precise, intercept=False)
+    np.testing.assert_allclose(model.coefficients, x, atol=1e-5)
+    assert model.intercept == 0 and model._passes <= 15
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
+@pytest.mark.parametrize("precise", [False, True])
+def test_dependent_columns_get_the_shortest_solution(form, precise):
+    base, labels = problem(width=6)
+    extra = [3 * base[:, 0], base[:, 1] - base[:, 2], np.zeros(20_000), np.full(20_000, 0.1)]
+    rows = np.column_stack([base, *extra, np.eye(3)[np.arange(20_000) % 3]])
+    model, (x, _) = solve(form(rows), labels, precise=precise), optimum(rows, labels)
+    np.testing.assert_allclose(model.coefficients, x, atol=1e-8 if precise else 0.3)
+    assert model._rank == 8 and excess(model, rows, labels) < 1.05
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
+def test_units_and_large_means_do_not_matter(form):
+    base, labels = problem(width=4)
+    base[np.arange(20_000) % 4 > 0, 3] = 0
+    units, means = np.array([1e-12, 1, 1e12, 1]), np.array([0, 1e8, 0, 0])
+    rows = base * units + means
+    model = solve(form(np.column_stack([rows, rows[:, 3]])), labels + 1e6, precise=True)
+    x = optimum((rows - means) / units, labels)[0] / units
+    np.testing.assert_allclose(model.coefficients, [*x[:3], x[3] / 2, x[3] / 2], rtol=1e-6)
+
+
+@given(
+    st.integers(1, 700),
+    st.integers(1, 12),
+    st.integers(1, 4),
+    st.booleans(),
+    st.sampled_from([0.0, 1e-3, 50.0]),
+    st.sampled_from([np.asarray, sparse.csr_matrix]),
+    st.booleans(),
+)
+def test_any_shape_agrees_with_numpy(count, width, parts, intercept, ridge, form, exact):
+    rows, labels = problem(count, width, seed=count)
+    rows = np.where(rows > -0.2, rows, 0).astype(np.float32)
+    options = {"intercept": intercept, "ridge": ridge}
+    model = solve(
+        form(rows), labels, parts, 97, exact, precise=not exact, sketch_size=256, **options
+    )
+    x, level = optimum(rows.astype(np.float64), labels, **options)
+    np.testing.assert_allclose([*model.coefficients, model.intercept], [*x, level], atol=1e-7)
+
+
+def test_the_sketch_does_not_depend_on_batches_or_storage():
+    rows, labels = problem(9000, 5)
+    first, second = solve(rows, labels), solve(sparse.csr_matrix(rows), labels, batch=211)
+    np.testing.assert_allclose(first.coefficients, second.coefficients, rtol=1e-9)
+    assert not np.allclose(first.coefficients, solve(rows, labels, seed=1).coefficients)
+
+
+def test_impossible_settings_are_refused():
+    for ridge in (-1, np.nan, "1"):
+        with pytest.raises(InputError, match="ridge"):
+            RegressionSettings(ridge=ridge)
+    with pytest.raises(InputError, match="at least 400"):
+        system_sketch.sized(100, 300)
+    with pytest.raises(InputError, match="jlspark project"):
+        system_sketch.sized(50_000, None)
+    assert system_sketch.sized(4096, None) is None
