@@ -30,7 +30,7 @@ def fitted(rows, rank, size, center=True):
     """The model that `jlspark fit` gives for one partition."""
     sketch = sketch_of(rows, size, center)
     model = low_rank.from_sketch(sketch, rank, FitSettings(rank, sketch_size=size, center=center))
-    return replace(model, _batches=(updates.batch_of(sketch),))
+    return replace(model, batches=(updates.batch_of(sketch),))
 
 
 def write_parquet(path, rows, files=1, **columns):

@@ -88,11 +88,11 @@ def _fit(run: Run, table: Table, settings: FitSettings) -> LowRankModel:
     model, counts = pca.fit(table, settings, run.step)
     run.check_counts(counts)
     if settings.sketch_size is None:
-        size = model._sketch.size
+        size = model.sketch.size
         why = ", which is exact" if size >= table.width else "; --sketch-size changes it"
         how = "" if settings.dim else " and no projection"
         run.note(f"Picked a sketch of {size:,} rows{how}{why}.")
-    return replace(model, _batches=(replace(model._batches[0], id=run["batch_id"]),))
+    return replace(model, batches=(replace(model.batches[0], id=run["batch_id"]),))
 
 
 def _update(run: Run) -> None:
@@ -107,7 +107,7 @@ def _update(run: Run) -> None:
     run.read_input(old)
     table = None if updates.holds(old, name) else run.open_table(old)
     with run.publishing() as folder:
-        if in_place and read_model_of(LowRankModel, target)._batches != old._batches:
+        if in_place and read_model_of(LowRankModel, target).batches != old.batches:
             raise InputError(
                 f"Another run has just updated {target}, so this one published nothing. "
                 "Run it again."
@@ -118,7 +118,7 @@ def _update(run: Run) -> None:
         else:
             batch, counts = pca.fit(table, settings, run.step)
             run.check_counts(counts)
-            model = updates.update(old, batch._sketch, name, batch.output_dim)
+            model = updates.update(old, batch.sketch, name, batch.output_dim)
             run.describe(model)  # a failed run's record then shows the drift
             _check_update(run, model)
             run.quarantine(table, folder)
@@ -128,7 +128,7 @@ def _update(run: Run) -> None:
 
 
 def _update_settings(run: Run, old: LowRankModel) -> FitSettings:
-    size, center, asked = old._sketch.size, old._sketch.center, run["sketch_size"]
+    size, center, asked = old.sketch.size, old.sketch.center, run["sketch_size"]
     resized = asked not in (None, size) and min(asked, run["dim"] or old.input_dim) != size
     if resized or run["center"] not in (None, center):
         raise InputError(
@@ -142,7 +142,7 @@ def _update_settings(run: Run, old: LowRankModel) -> FitSettings:
 
 
 def _check_update(run: Run, model: LowRankModel) -> None:
-    drift, limit, tolerance = model._batches[-1].drift, run["max_drift"], run["tolerance"]
+    drift, limit, tolerance = model.batches[-1].drift, run["max_drift"], run["tolerance"]
     if drift is not None and limit is not None and drift.excess > limit:
         raise InputError(
             f"The batch has drifted by {drift.excess:.4f}, past --max-drift {limit:g}: the old "

@@ -60,7 +60,7 @@ def project(run: Run) -> None:
         if written.sample:
             before, after = written.sample
             measured = distortion.measure(before, codes.from_int8(after) if code else after)
-        model = _with_code(replace(plain, n_rows=written.counts.good, _distortion=measured), code)
+        model = _with_code(replace(plain, n_rows=written.counts.good, distortion=measured), code)
         run.describe(model)
         if measured and run["max_distortion"] is not None and measured.max > run["max_distortion"]:
             raise InputError(

@@ -58,12 +58,7 @@ class Record:
 
     def describe(self, model: Model) -> None:
         """Note the model's figures, and with them the settings that jlspark picked."""
-        self.content["model"] = figures = {
-            "kind": model.kind,
-            "input_dim": model.input_dim,
-            "output_dim": model.output_dim,
-            **model._describe(),
-        }
+        self.content["model"] = figures = model.describe()
         settings = self.content["settings"]
         for name in settings.keys() & figures.keys() - {"input_dim"}:
             if settings[name] in (None, "auto"):

@@ -24,6 +24,7 @@ from jlspark.io.model_format import INSIDE_OUTPUT, read_model_of, write_model
 from jlspark.io.readers import UNREADABLE, Fitted, Input, ReadOptions, read_input
 from jlspark.io.readers.failures import root_cause, scrub
 from jlspark.io.storage import Place, locate
+from jlspark.report import summary
 from jlspark.spark.columns import Features
 from jlspark.spark.mapping import Output, Written
 from jlspark.spark.table import Table, open_table
@@ -117,7 +118,7 @@ class Run:
         self.step("Looking at the input")
         given = {"label_col": None, "options": self["option"], **self.params}
         options = ReadOptions(**{field.name: given[field.name] for field in fields(ReadOptions)})
-        known = Fitted(fitted.input_dim, **vars(fitted._layout)) if fitted else None
+        known = Fitted(fitted.input_dim, **vars(fitted.layout)) if fitted else None
         self._input = found = read_input(spark, source, options, fitted=known)
         self._needed += [("input", self.place(path)) for path in found.paths]
         self.check_output()
@@ -197,10 +198,10 @@ class Run:
 
     def store(self, model: Model, folder: Place) -> None:
         """Write the model, with the input's layout: as the folder, or inside it beside rows."""
-        if (found := self._input) is not None and model._layout == Layout():
+        if (found := self._input) is not None and model.layout == Layout():
             chosen = found.features
             names, vector = (None, chosen) if isinstance(chosen, str) else (chosen, None)
-            model = replace(model, _layout=Layout(names, found.index_base, vector))
+            model = replace(model, layout=Layout(names, found.index_base, vector))
         write_model(model, folder / INSIDE_OUTPUT if "output_col" in self.params else folder)
         self.describe(model)
 
@@ -260,7 +261,7 @@ class Run:
         if model is not None:
             lines["Width"] = f"{model.input_dim:,} -> {model.output_dim:,}"
             if "model" not in self.params:  # a stored model's figures speak of other rows
-                lines |= model._summary()
+                lines |= summary(model)
         lines |= {"Time": f"{self.record.seconds:.1f} s", "Output": scrub(str(target), {})}
 
     def _unexpected(self, error: BaseException) -> click.ClickException:

@@ -13,6 +13,7 @@ from jlspark.core.errors import whole_number
 from jlspark.core.model import Model
 from jlspark.pca import updates
 from jlspark.pca.model import LowRankModel
+from jlspark.report import summary
 from jlspark.spark import mapping
 
 
@@ -57,10 +58,8 @@ def inspect(run: Run) -> None:
     run.describe(model)
     figures = run.record.content["model"]
     if run["json"]:
-        click.echo(json.dumps({**figures, "columns": model._layout.columns}, indent=1))
+        click.echo(json.dumps(figures, indent=1))
         return
     lines = {"Kind": model.kind.replace("_", "-")}
     lines |= {"Rows": f"{figures['n_rows']:,}"} if figures.get("n_rows") else {}
-    console.show(
-        lines | {"Width": f"{model.input_dim:,} -> {model.output_dim:,}"} | model._summary()
-    )
+    console.show(lines | {"Width": f"{model.input_dim:,} -> {model.output_dim:,}"} | summary(model))

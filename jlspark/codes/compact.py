@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from jlspark.core.errors import InputError, one_of
-from jlspark.core.matrix import Array, as_matrix, dense, require_usable, slices
+from jlspark.core.matrix import Array, as_matrix, dense, is_one_vector, require_usable, slices
 
 CODES = ("int8", "bits")
 _SCALE_BYTES = 4
@@ -29,7 +29,7 @@ def compact(Y: Any, code: str) -> Array:
     code_bytes(code, rows.shape[1])
     require_usable(rows)
     out = np.packbits(rows > 0, axis=1) if code == "bits" else _to_int8(rows)
-    return np.asarray(out[0]) if np.ndim(Y) == 1 else out
+    return np.asarray(out[0]) if is_one_vector(Y) else out
 
 
 def int8_distances(first: Any, second: Any) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -23,8 +22,9 @@ class CompactModel(Model):
     """
 
     kind = "compact"
+    form = "bytes"
     #: Its distortion, if any, was measured on the codes.
-    _plain: ProjectionModel
+    plain: ProjectionModel
     #: "int8" or "bits".
     code: str
 
@@ -33,52 +33,30 @@ class CompactModel(Model):
 
     @property
     def projection(self) -> Projection:
-        return self._plain.projection
+        return self.plain.projection
 
     @property
     def input_dim(self) -> int:
-        return self._plain.input_dim
+        return self.plain.input_dim
 
     @property
     def output_dim(self) -> int:
         """The projected values in a code, not its bytes."""
-        return self._plain.output_dim
+        return self.plain.output_dim
 
-    def _row_map(self) -> RowMap:
+    def row_map(self) -> RowMap:
         return partial(_encode, self.projection, self.code)
 
-    def _describe(self) -> Json:
+    def figures(self) -> Json:
         size = codes.code_bytes(self.code, self.output_dim)
         figures = {"eps_failure_probability": None, "compact": self.code, "bytes_a_row": size}
-        return self._plain._describe() | figures
-
-    def _summary(self) -> dict[str, str]:
-        lines = replace(self._plain, eps=None)._summary()
-        lines["Code"] = f"{self.code}, {codes.code_bytes(self.code, self.output_dim):,} bytes a row"
-        if self._plain.eps is not None:
-            lines["Target eps"] = f"{self._plain.eps:g}, not proved for rounded values"
-        if self.code == "bits" and self.projection.method == "gaussian":
-            error = math.pi / 2 / math.sqrt(self.output_dim)
-            lines["Angles"] = f"standard error at most {math.ceil(1e3 * error) / 1e3} radians"
-        elif self.code == "bits":
-            lines["Angles"] = "their accuracy is not proved for this method"
-        return lines
+        return self.plain.figures() | figures
 
     def __repr__(self) -> str:
         return (
             f"CompactModel({self.input_dim} -> {self.output_dim}, code={self.code!r}, "
             f"method={self.projection.method!r}, seed={self.projection.seed})"
         )
-
-    def _to_parts(self) -> tuple[Json, dict[str, Array]]:
-        values, arrays = self._plain._to_parts()
-        return values | {"code": self.code}, arrays
-
-    @classmethod
-    def _from_parts(cls, values: Json, arrays: dict[str, Array]) -> CompactModel:
-        if values["code"] not in codes.CODES:
-            raise InputError("its compact code comes from a newer jlspark. Upgrade jlspark.")
-        return cls(ProjectionModel._from_parts(values, arrays), values["code"])
 
 
 def settings_for(code: str, asked: ProjectionSettings) -> ProjectionSettings:

@@ -32,9 +32,9 @@ def as_matrix(rows: Any, width: int | None = None) -> Matrix:
         if np.ma.is_masked(rows):  # type: ignore[no-untyped-call, unused-ignore]
             raise InputError("The rows have masked values. Fill them or drop those rows first.")
         try:
-            matrix = np.asarray(rows)
+            matrix = np.asarray(_with_nans(rows))
             if matrix.dtype == object:
-                matrix = matrix.astype(np.float64)
+                matrix = _from_objects(matrix)
         except (TypeError, ValueError):
             raise InputError("Rows must be numbers, and all of one length.") from None
         if matrix.ndim == 1:
@@ -50,6 +50,33 @@ def as_matrix(rows: Any, width: int | None = None) -> Matrix:
         )
     single = matrix.dtype.kind == "f" and matrix.dtype.itemsize <= 4
     return matrix.astype(np.float32 if single else np.float64, copy=False)
+
+
+def is_one_vector(rows: Any) -> bool:
+    """Whether `rows` is one point, as opposed to a matrix or a column whose cells are points."""
+    if sparse.issparse(rows) or hasattr(rows, "column_names"):
+        return getattr(rows, "ndim", 2) == 1
+    values = np.asarray(rows)
+    return values.ndim == 1 and not _holds_rows(values)
+
+
+def _with_nans(rows: Any) -> Any:
+    """A pandas table with NaN where its nullable columns have NA."""
+    kinds = rows.dtypes if hasattr(rows, "iloc") and rows.ndim == 2 else ()
+    if any(not isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in kinds):
+        return rows.to_numpy(np.float64, na_value=np.nan)
+    return rows
+
+
+def _holds_rows(values: Array) -> bool:
+    return values.dtype == object and values.size > 0 and hasattr(values.flat[0], "__len__")
+
+
+def _from_objects(values: Array) -> Array:
+    """Numbers held as objects, or a column with a vector in each cell, as pandas reads one."""
+    if values.size == len(values) and _holds_rows(values):
+        values = np.stack([np.asarray(cell) for cell in values.flat])
+    return values.astype(np.float64) if values.dtype == object else values
 
 
 def unusable_rows(matrix: Matrix) -> Array:

@@ -1,19 +1,21 @@
-"""What every fitted model has: a map from rows to rows, a description, and a stored form."""
+"""What every fitted model has: a map from rows to rows, and its figures."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from jlspark.core.errors import InputError
-from jlspark.core.matrix import Array, Matrix, as_matrix
+from jlspark.core.matrix import Array, Matrix, as_matrix, is_one_vector
 
 Json = dict[str, Any]
 RowMap = Callable[[Matrix], Array]
+#: What a row's result is: an array of floats, an ML vector, bytes, or one number.
+Form = Literal["array", "vector", "bytes", "int", "double"]
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,8 @@ class Layout:
 class Model(ABC):
     #: The name under which the model format stores this class.
     kind: ClassVar[str]
-    _layout: Layout = field(default=Layout(), kw_only=True)
+    form: ClassVar[Form] = "array"
+    layout: Layout = field(default=Layout(), kw_only=True)
 
     @property
     @abstractmethod
@@ -42,35 +45,63 @@ class Model(ABC):
     @abstractmethod
     def output_dim(self) -> int: ...
 
-    def transform(self, X: Any) -> Array:
-        """Apply the model to rows, (n, input_dim) and dense or sparse, or to one vector.
-
-        A model that was fitted on named columns takes them by name from a pandas DataFrame.
-        """
-        names, given = self._layout.columns or (), getattr(X, "columns", ())
-        if hasattr(X, "iloc") and any(name in given for name in names):
-            if missing := [name for name in names if name not in given]:
-                raise InputError(f"The model needs the column {missing[0]!r}. Add it to the rows.")
-            X = X[list(names)]
-        out = self._row_map()(as_matrix(X, self.input_dim))
-        return np.asarray(out[0]) if np.ndim(X) == 1 else out
+    @property
+    def fills_gaps(self) -> bool:
+        """Whether a NaN in a row stands for a missing value, and does not make the row bad."""
+        return False
 
     @abstractmethod
-    def _row_map(self) -> RowMap:
+    def row_map(self) -> RowMap:
         """`transform` on a matrix. It is sent to executors, so it holds no more than it needs."""
 
     @abstractmethod
-    def _describe(self) -> Json:
-        """The figures that `jlspark inspect --json` and the run record show."""
+    def figures(self) -> Json:
+        """The part of `describe` that belongs to this kind of model."""
 
-    @abstractmethod
-    def _summary(self) -> dict[str, str]:
-        """The main figures for people, each a short line under a short label."""
+    def transform(self, X: Any) -> Array:
+        """Apply the model to rows, (n, input_dim) and dense or sparse, or to one vector.
 
-    @abstractmethod
-    def _to_parts(self) -> tuple[Json, dict[str, Array]]:
-        """Everything to store, as JSON values and named arrays."""
+        A model that was fitted on named columns takes them by name from a pandas or Arrow table.
+        """
+        return self.apply(self.row_map(), X)
 
-    @classmethod
-    @abstractmethod
-    def _from_parts(cls, values: Json, arrays: dict[str, Array]) -> Model: ...
+    def apply(self, compute: RowMap, X: Any) -> Array:
+        """`compute` on rows given in any way that `transform` takes."""
+        X = self._own_columns(X)
+        out = compute(as_matrix(X, self.input_dim))
+        return np.asarray(out[0]) if is_one_vector(X) else out
+
+    def describe(self) -> Json:
+        """Every figure, as `jlspark inspect --json` prints them."""
+        sizes = {"kind": self.kind, "input_dim": self.input_dim, "output_dim": self.output_dim}
+        columns = self.layout.columns and list(self.layout.columns)
+        return sizes | self.figures() | {"columns": columns}
+
+    def to_html(self) -> str:
+        """The page that `jlspark report` writes."""
+        from jlspark.report import render
+
+        return render(self, repr(self))
+
+    def _repr_html_(self) -> str:
+        from jlspark.report import framed
+
+        return framed(self.to_html())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from jlspark import pickles
+
+        return pickles.of_model(self)
+
+    def _own_columns(self, X: Any) -> Any:
+        is_arrow = hasattr(X, "column_names")
+        if not (is_arrow or (hasattr(X, "iloc") and hasattr(X, "columns"))):
+            return X
+        given = {str(name): name for name in (X.column_names if is_arrow else X.columns)}
+        names = self.layout.columns or ()
+        if not any(name in given for name in names):
+            vector = self.layout.vector_column or "features"
+            return X[given[vector]] if vector in given and self.input_dim > 1 else X
+        if missing := [name for name in names if name not in given]:
+            raise InputError(f"The model needs the column {missing[0]!r}. Add it to the rows.")
+        return X.select(names) if is_arrow else X[[given[name] for name in names]]

@@ -8,6 +8,7 @@ from __future__ import annotations
 import hashlib
 import json
 import tempfile
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,52 +18,65 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jlspark._version import __version__
-from jlspark.codes.compact_model import CompactModel
 from jlspark.core.errors import InputError
 from jlspark.core.matrix import Array
 from jlspark.core.model import Json, Layout, Model
 from jlspark.io.storage import Place
-from jlspark.pca.model import LowRankModel
-from jlspark.projections.model import ProjectionModel
-from jlspark.solvers.kmeans_model import KMeansModel
-from jlspark.solvers.regression_model import RegressionModel
+from jlspark.io.stored.kinds import KINDS
 
 FORMAT_VERSION = 1
 METADATA = "model.json"
 #: Where an output folder keeps its model. Parquet readers pass over names with an underscore.
 INSIDE_OUTPUT = "_model"
 
-_KINDS: dict[str, type[Model]] = {
-    kind.kind: kind
-    for kind in (LowRankModel, ProjectionModel, CompactModel, RegressionModel, KMeansModel)
-}
 M = TypeVar("M", bound=Model)
 
 
-def write_model(model: Model, folder: Place) -> None:
-    """Write into a folder that holds no model yet."""
-    values, arrays = model._to_parts()
+#: From a file's name to its content, or to None if it is missing.
+Files = Callable[[str], bytes | None]
+
+
+def files_of(model: Model) -> Iterator[tuple[str, bytes]]:
+    """Each file of the model's folder, with the metadata last."""
+    values, arrays = KINDS[model.kind].to_parts(model)
     listed = {}
-    with tempfile.TemporaryDirectory(prefix="jlspark-") as scratch:
-        for name, array in arrays.items():
-            file = Path(scratch, f"{name}.parquet")
-            table = pa.table({"value": np.ravel(array)})
-            pq.write_table(table, file, compression="none", use_dictionary=False)
-            listed[name] = {"shape": list(array.shape), "sha256": _file_checksum(file)}
-            (folder / file.name).upload(file)
-            file.unlink()
+    for name, array in arrays.items():
+        sink, table = pa.BufferOutputStream(), pa.table({"value": np.ravel(array)})
+        pq.write_table(table, sink, compression="none", use_dictionary=False)
+        content = sink.getvalue().to_pybytes()
+        listed[name] = {"shape": list(array.shape), "sha256": hashlib.sha256(content).hexdigest()}
+        yield f"{name}.parquet", content
     metadata = {
         "format": "jlspark",
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
         "kind": model.kind,
-        "layout": asdict(model._layout),
+        "layout": asdict(model.layout),
         "model": values,
         "arrays": listed,
     }
     metadata = json.loads(json.dumps(metadata, allow_nan=False, default=np.generic.item))
     text = json.dumps({**metadata, "sha256": _checksum(metadata)}, indent=1)
-    (folder / METADATA).write(text.encode() + b"\n")
+    yield METADATA, text.encode() + b"\n"
+
+
+def from_files(files: Files) -> Model:
+    metadata = _read_metadata(files(METADATA) or b"")
+    arrays = {
+        name: _read_array(files, f"{name}.parquet", entry)
+        for name, entry in metadata["arrays"].items()
+    }
+    model = KINDS[metadata["kind"]].from_parts(metadata["model"], arrays)
+    layout = Layout(**metadata["layout"])
+    return replace(model, layout=replace(layout, columns=layout.columns and tuple(layout.columns)))
+
+
+def write_model(model: Model, folder: Place) -> None:
+    """Write into a folder that holds no model yet."""
+    with tempfile.TemporaryDirectory(prefix="jlspark-") as scratch:
+        for name, content in files_of(model):  # through a file, as the JVM's socket is slow
+            Path(scratch, "file").write_bytes(content)
+            (folder / name).upload(Path(scratch, "file"))
 
 
 def read_model(place: Place) -> Model:
@@ -75,17 +89,17 @@ def read_model(place: Place) -> Model:
             f"{place} is not a jlspark model: {state}. Give the folder that `jlspark fit` wrote, "
             "or the output of `jlspark reduce` or `jlspark project`."
         )
+
+    def content(name: str) -> bytes | None:
+        if not (folder / name).exists():
+            return None
+        with (folder / name).as_local_file() as path:
+            return path.read_bytes()
+
     try:
-        metadata = _read_metadata(folder / METADATA)
-        arrays = {
-            name: _read_array(folder / f"{name}.parquet", entry)
-            for name, entry in metadata["arrays"].items()
-        }
-        model = _KINDS[metadata["kind"]]._from_parts(metadata["model"], arrays)
+        return from_files(content)
     except InputError as error:
         raise InputError(f"Cannot open the model {folder}: {error}") from None
-    layout = Layout(**metadata["layout"])
-    return replace(model, _layout=replace(layout, columns=layout.columns and tuple(layout.columns)))
 
 
 def read_model_of(kind: type[M], place: Place) -> M:
@@ -100,10 +114,9 @@ def _damaged(what: str) -> InputError:
     return InputError(f"it is damaged: {what}. Restore it from a copy, or fit it again.")
 
 
-def _read_metadata(file: Place) -> Json:
+def _read_metadata(content: bytes) -> Json:
     try:
-        with file.as_local_file() as path:
-            metadata = json.loads(path.read_bytes())
+        metadata = json.loads(content)
     except ValueError:
         raise _damaged(f"{METADATA} is truncated or is not JSON") from None
     if not isinstance(metadata, dict) or metadata.get("format") != "jlspark":
@@ -117,30 +130,21 @@ def _read_metadata(file: Place) -> Json:
         )
     if metadata.pop("sha256", None) != _checksum(metadata):
         raise _damaged(f"{METADATA} does not match its checksum")
-    if metadata["kind"] not in _KINDS:
+    if metadata["kind"] not in KINDS:
         raise InputError(f"its kind, {metadata['kind']!r}, is newer than this jlspark. {newer}")
     return metadata
 
 
-def _read_array(file: Place, entry: Json) -> Array:
-    if not file.exists():
-        raise _damaged(f"{file.name} is missing")
-    with file.as_local_file() as path:
-        if _file_checksum(path) != entry["sha256"]:
-            raise _damaged(f"{file.name} is truncated or changed, and fails its checksum")
-        with pq.ParquetFile(path) as parquet:
-            values = parquet.read(use_threads=False).column("value").to_numpy()
+def _read_array(files: Files, name: str, entry: Json) -> Array:
+    if (content := files(name)) is None:
+        raise _damaged(f"{name} is missing")
+    if hashlib.sha256(content).hexdigest() != entry["sha256"]:
+        raise _damaged(f"{name} is truncated or changed, and fails its checksum")
+    with pq.ParquetFile(pa.BufferReader(content)) as parquet:
+        values = parquet.read(use_threads=False).column("value").to_numpy()
     return np.asarray(values).reshape(entry["shape"])
 
 
 def _checksum(metadata: Any) -> str:
     """Of the values rather than the bytes, so line endings and indentation are free to change."""
     return hashlib.sha256(json.dumps(metadata, sort_keys=True).encode()).hexdigest()
-
-
-def _file_checksum(path: Path) -> str:
-    digest = hashlib.sha256()
-    with path.open("rb") as file:
-        while chunk := file.read(2**20):
-            digest.update(chunk)
-    return digest.hexdigest()

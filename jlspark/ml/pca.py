@@ -88,13 +88,13 @@ class PCAModel(Fitted[LowRankModel], _PCAParams):
         return DenseVector(self._model.explained_variance_ratio)
 
     def _fit_params(self) -> dict[str, Any]:
-        settings, sketch = self._model._settings, self._model._sketch
+        settings, sketch = self._model.settings, self._model.sketch
         names = ("passes", "method", "dim", "seed")
         recorded = {name: getattr(settings, name) for name in names}
         return {"sketchSize": sketch.size, "center": sketch.center, **recorded}
 
     def _row_map(self) -> RowMap:
-        return self._model._row_map(center=self.getCenterTransform())
+        return self._model.row_map(center=self.getCenterTransform())
 
 
 class PCA(Fitter[PCAModel], _PCAParams):

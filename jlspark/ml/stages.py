@@ -75,13 +75,13 @@ class Fitted(ml.Model, SharedParams, MLReadable[Any], MLWritable, Generic[M]):
                 f"{type(model).__name__}. Get one from fit or load."
             )
         self._model: M = model
-        self._assign(k=model.output_dim, inputCols=model._layout.columns, **self._fit_params())
+        self._assign(k=model.output_dim, inputCols=model.layout.columns, **self._fit_params())
 
     def toLocal(self) -> M:
         """The model for NumPy and SciPy rows, as `jlspark.load` gives it. It needs no Spark."""
         several = self._value(self.inputCols)
-        layout = replace(self._model._layout, columns=tuple(several) if several else None)
-        return replace(self._model, _layout=layout)
+        layout = replace(self._model.layout, columns=tuple(several) if several else None)
+        return replace(self._model, layout=layout)
 
     def write(self) -> MLWriter:
         return Writer(self, self.toLocal())
@@ -102,7 +102,7 @@ class Fitted(ml.Model, SharedParams, MLReadable[Any], MLWritable, Generic[M]):
         """The params that the model itself records."""
 
     def _row_map(self) -> RowMap:
-        return self._model._row_map()
+        return self._model.row_map()
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         table = self._open(dataset, self._model.input_dim)

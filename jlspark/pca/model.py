@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,7 +12,15 @@ from scipy import sparse
 
 from jlspark.core import linalg
 from jlspark.core.blocks import spread, union
-from jlspark.core.matrix import Array, Matrix, as_matrix, checked_result, require_usable, slices
+from jlspark.core.matrix import (
+    Array,
+    Matrix,
+    as_matrix,
+    checked_result,
+    is_one_vector,
+    require_usable,
+    slices,
+)
 from jlspark.core.model import Json, Model, RowMap
 from jlspark.pca.settings import FitSettings
 from jlspark.pca.sketch import Sketch
@@ -67,157 +75,95 @@ class LowRankModel(Model):
     #: (rank, 2): each true variance lies between these.
     variance_interval: Array
     #: The components as columns, on the sketch's columns.
-    _basis: Array
-    _sketch: Sketch
-    _certificate: Certificate
-    _settings: FitSettings
-    _batches: tuple[Batch, ...] = ()
+    basis: Array
+    sketch: Sketch
+    certificate: Certificate
+    settings: FitSettings
+    batches: tuple[Batch, ...] = ()
 
     @property
     def input_dim(self) -> int:
-        return self._sketch.width
+        return self.sketch.width
 
     @property
     def output_dim(self) -> int:
-        return int(self._basis.shape[1])
+        return int(self.basis.shape[1])
 
     @property
     def n_rows(self) -> int:
-        return self._sketch.n_rows
+        return self.sketch.n_rows
 
     @cached_property
     def components(self) -> Array:
         """(rank, input_dim), orthonormal rows."""
-        return _read_only(spread(self._basis.T, self._sketch.columns, None, self.input_dim))
+        return _read_only(spread(self.basis.T, self.sketch.columns, None, self.input_dim))
 
     @cached_property
     def mean(self) -> Array:
         """(input_dim,): what `transform` subtracts. All zeros if the fit was not centred."""
-        return _read_only(spread(self._sketch.mean, self._sketch.columns, None, self.input_dim))
+        return _read_only(spread(self.sketch.mean, self.sketch.columns, None, self.input_dim))
 
     @property
     def explained_variance_ratio(self) -> Array:
         """(rank,): each component's share of the total variance."""
-        return self.explained_variance / (self._total_variance or 1.0)
+        return self.explained_variance / (self.total_variance or 1.0)
 
     @property
     def error_bound(self) -> float:
         """A bound on the spectral norm of A^T A - B^T B, for the rows A and their sketch B."""
-        return self._sketch.error_bound
+        return self.sketch.error_bound
 
     @property
     def error_ratio(self) -> float:
         """The squared reconstruction error is at most this multiple of the best at this rank."""
-        return self._certificate.ratio or math.inf
+        return self.certificate.ratio or math.inf
 
     @cached_property
-    def _total_variance(self) -> float:
-        return self._sketch.total / max(1, self.n_rows - 1)
+    def total_variance(self) -> float:
+        return self.sketch.total / max(1, self.n_rows - 1)
 
     def inverse_transform(self, Y: Any) -> Array:
         """The rows, (n, input_dim), that scores (n, rank) stand for."""
         scores = as_matrix(Y, self.output_dim)
         require_usable(scores)
         rows = np.asarray(scores @ self.components + self.mean, scores.dtype)
-        return np.asarray(rows[0]) if np.ndim(Y) == 1 else rows
+        return np.asarray(rows[0]) if is_one_vector(Y) else rows
 
-    def _row_map(self, center: bool = True) -> RowMap:
-        mean = self._sketch.mean if center and self._sketch.center else None
-        return partial(_scores, self._basis, mean, self._sketch.columns)
+    def row_map(self, center: bool = True) -> RowMap:
+        mean = self.sketch.mean if center and self.sketch.center else None
+        return partial(_scores, self.basis, mean, self.sketch.columns)
 
-    def _describe(self) -> Json:
-        total = self._total_variance
+    def figures(self) -> Json:
+        total = self.total_variance
         low, high = self.variance_interval.sum(axis=0) / total if total else (1.0, 1.0)
         return {
             "n_rows": self.n_rows,
             "rank": self.output_dim,
-            "sketch_size": self._sketch.size,
-            "center": self._sketch.center,
-            "passes": self._settings.passes,
-            "method": self._settings.method,
-            "dim": self._settings.dim,
-            "seed": self._settings.seed,
+            "sketch_size": self.sketch.size,
+            "center": self.sketch.center,
+            "passes": self.settings.passes,
+            "method": self.settings.method,
+            "dim": self.settings.dim,
+            "seed": self.settings.seed,
             "explained_variance": self.explained_variance.tolist(),
             "variance_interval": self.variance_interval.tolist(),
             "total_variance": total,
             "variance_kept": min(1.0, float(self.explained_variance_ratio.sum())) if total else 1.0,
             "variance_kept_interval": [min(1.0, float(low)), min(1.0, float(high))],
             "error_bound": self.error_bound,
-            "squared_error_at_most": self._certificate.reached,
-            "best_squared_error_at_least": self._certificate.best,
-            "error_ratio": self._certificate.ratio,
-            "projected_error_ratio": self._certificate.projected_ratio,
-            "failure_probability": self._sketch.failure,
-            "batches": [asdict(batch) for batch in self._batches],
+            "squared_error_at_most": self.certificate.reached,
+            "best_squared_error_at_least": self.certificate.best,
+            "error_ratio": self.certificate.ratio,
+            "projected_error_ratio": self.certificate.projected_ratio,
+            "failure_probability": self.sketch.failure,
+            "batches": [asdict(batch) for batch in self.batches],
         }
-
-    def _summary(self) -> dict[str, str]:
-        figures, settings, size = self._describe(), self._settings, self._sketch.size
-        kept, (low, high) = figures["variance_kept"], figures["variance_kept_interval"]
-        variance = f"{kept:.2%}"
-        if high - low > 1e-4:
-            variance = f"at least {math.floor(low * 1e4) / 1e4:.2%}, by estimate {kept:.2%}"
-        how = [f"{size:,} rows" + " (exact)" * self._sketch.is_exact]
-        how += ["centred" if self._sketch.center else "not centred"]
-        how += [f"through {settings.method} to {settings.dim:,}"] if settings.dim else []
-        how += [f"{settings.passes} passes"] if settings.passes > 1 else []
-        error = f"at most {round_up(self.error_ratio)} x the best at rank {self.output_dim}"
-        if self._certificate.ratio is None:
-            error = "no ratio to the best is certain; a larger sketch would give one"
-        if self._sketch.failure:
-            error += f" (fails with probability {self._sketch.failure:.0e})"
-        lines = {"Variance kept": variance, "Certified error": error, "Sketch": ", ".join(how)}
-        if projected := self._certificate.projected_ratio:
-            lines["Projected rows"] = f"at most {round_up(projected)} x their best; not the input's"
-        if len(self._batches) > 1:
-            lines["Batches"] = f"{len(self._batches):,}, with {self.n_rows:,} rows in all"
-        if self._batches and (drift := self._batches[-1].drift):
-            lines["Last drift"] = (
-                f"{drift.excess:+.4f} (the old model missed {drift.residual:.2%} of the batch); "
-                f"largest angle {drift.angles[0]:.2f} degrees"
-            )
-        return lines
 
     def __repr__(self) -> str:
         return (
             f"LowRankModel({self.input_dim} -> {self.output_dim}, n_rows={self.n_rows}, "
-            f"variance_kept={self._describe()['variance_kept']:.4f}, "
+            f"variance_kept={self.figures()['variance_kept']:.4f}, "
             f"error_ratio<={round_up(self.error_ratio)})"
-        )
-
-    def _to_parts(self) -> tuple[Json, dict[str, Array]]:
-        sketch = {field.name: getattr(self._sketch, field.name) for field in fields(Sketch)}
-        arrays = {
-            "components": self._basis.T,
-            "explained_variance": self.explained_variance,
-            "variance_interval": self.variance_interval,
-            "sketch": sketch.pop("rows"),
-            "mean": sketch.pop("mean"),
-        }
-        if (columns := sketch.pop("columns")) is not None:
-            arrays["columns"] = columns
-        values = {
-            "sketch": sketch,
-            "certificate": asdict(self._certificate),
-            "settings": asdict(self._settings),
-            "batches": [asdict(batch) for batch in self._batches],
-        }
-        return values, arrays
-
-    @classmethod
-    def _from_parts(cls, values: Json, arrays: dict[str, Array]) -> LowRankModel:
-        rows, mean, columns = arrays["sketch"], arrays["mean"], arrays.get("columns")
-        return cls(
-            arrays["explained_variance"],
-            arrays["variance_interval"],
-            np.ascontiguousarray(arrays["components"].T),
-            Sketch(columns=columns, rows=rows, mean=mean, **values["sketch"]),
-            Certificate(**values["certificate"]),
-            FitSettings(**values["settings"]),
-            tuple(
-                Batch(**{**batch, "drift": batch["drift"] and Drift(**batch["drift"])})
-                for batch in values["batches"]
-            ),
         )
 
 
@@ -241,7 +187,7 @@ def from_sketch(
     slack = sketch.rounding + linalg.rounding(float(values.sum()), len(raw))
     interval = np.column_stack([np.maximum(top - slack, 0), top + delta + slack]) / scale
     if earlier is not None and earlier.output_dim == rank:
-        best = min(reached, max(best, earlier._certificate.best))
+        best = min(reached, max(best, earlier.certificate.best))
         upper = np.minimum(interval[:, 1], earlier.variance_interval[:, 1])
         interval[:, 1] = np.maximum(upper, top / scale)
     estimate = np.minimum((top + lost_to_shrinking(top, sketch.shrinkage)) / scale, interval[:, 1])

@@ -37,7 +37,7 @@ def fit(table: Table, asked: FitSettings, say: Say = lambda _: None) -> tuple[Lo
         elif can_grow and asked.rank is None and 2 * model.output_dim > settings.sketch_size:
             miss = "need no more than this rank"
         else:
-            return replace(model, _batches=(updates.batch_of(model._sketch),)), counts
+            return replace(model, batches=(updates.batch_of(model.sketch),)), counts
         problem = f"With a sketch of {settings.sketch_size:,} rows, no model is certain to {miss}."
         if not can_grow:
             raise InputError(f"{problem} Raise the sketch size or the dim, or ask for less.")
@@ -87,8 +87,8 @@ def _fit_sized(table: Table, settings: FitSettings, say: Say) -> tuple[LowRankMo
         sketch = next_pass(refinement.along(refinement.directions(sketch), sketch.columns), sketch)
         model = model_of(sketch, model)
     if model is not None and projected is not None:
-        ratio = low_rank.from_sketch(projected, model.output_dim, settings)._certificate.ratio
-        model = replace(model, _certificate=replace(model._certificate, projected_ratio=ratio))
+        ratio = low_rank.from_sketch(projected, model.output_dim, settings).certificate.ratio
+        model = replace(model, certificate=replace(model.certificate, projected_ratio=ratio))
     return model, counts
 
 

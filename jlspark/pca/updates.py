@@ -32,33 +32,33 @@ def batch_of(sketch: Sketch, name: str | None = None) -> Batch:
 
 
 def holds(model: LowRankModel, name: str) -> bool:
-    return any(batch.id == name for batch in model._batches)
+    return any(batch.id == name for batch in model.batches)
 
 
 def update(old: LowRankModel, new: Sketch, name: str, rank: int) -> LowRankModel:
     """`old` with one more batch. Components keep the signs that `old` gave them."""
     batch = batch_of(new, name)
-    if any(_same(batch, held) for held in old._batches):
+    if any(_same(batch, held) for held in old.batches):
         raise InputError(
             f"The rows of batch {name!r} are already in the model, which was fitted on them "
             "without a batch id. Check the input path, or refit with --batch-id."
         )
-    merged = steps.merge(old._sketch, new)
-    model = from_sketch(merged, rank, replace(old._settings, rank=rank, variance=None))
-    columns, width = model._sketch.columns, model.input_dim
-    shared = union(columns, old._sketch.columns)
-    before = spread(old._basis.T, old._sketch.columns, shared, width)
-    overlap = before @ spread(model._basis.T, columns, shared, width).T
+    merged = steps.merge(old.sketch, new)
+    model = from_sketch(merged, rank, replace(old.settings, rank=rank, variance=None))
+    columns, width = model.sketch.columns, model.input_dim
+    shared = union(columns, old.sketch.columns)
+    before = spread(old.basis.T, old.sketch.columns, shared, width)
+    overlap = before @ spread(model.basis.T, columns, shared, width).T
     signs = np.ones(rank)
     signs[: min(overlap.shape)] = np.where(overlap.diagonal() < 0, -1, 1)
     angles = np.degrees(np.arccos(np.minimum(linalg.svd(overlap)[1], 1)))[::-1]
     missed = _missed(old, new)
-    drift = Drift(angles.tolist(), missed, missed - _missed(old, old._sketch))
+    drift = Drift(angles.tolist(), missed, missed - _missed(old, old.sketch))
     return replace(
         model,
-        _basis=model._basis * signs,
-        _batches=(*old._batches, replace(batch, drift=drift)),
-        _layout=old._layout,
+        basis=model.basis * signs,
+        batches=(*old.batches, replace(batch, drift=drift)),
+        layout=old.layout,
     )
 
 
@@ -69,28 +69,28 @@ def join(models: Sequence[tuple[str, LowRankModel]], rank: int | None = None) ->
     for name, model in models:
         for what, ours, theirs in (
             ("width", first.input_dim, model.input_dim),
-            ("centring", first._sketch.center, model._sketch.center),
-            ("feature columns", first._layout.columns, model._layout.columns),
-            ("libsvm index base", first._layout.index_base, model._layout.index_base),
-            ("sketch size", first._sketch.size, model._sketch.size),
+            ("centring", first.sketch.center, model.sketch.center),
+            ("feature columns", first.layout.columns, model.layout.columns),
+            ("libsvm index base", first.layout.index_base, model.layout.index_base),
+            ("sketch size", first.sketch.size, model.sketch.size),
         ):
             if ours != theirs:
                 raise InputError(
                     f"{first_name} and {name} differ in {what} ({ours!s:.80} and {theirs!s:.80}). "
                     "Fit the models to be merged with the same options."
                 )
-        for batch in model._batches:
+        for batch in model.batches:
             if owner := next((where for where, other in held if _same(batch, other)), None):
                 which = f"batch {batch.id!r}" if batch.id else f"the same {batch.n_rows:,} rows"
                 raise InputError(
                     f"{owner} and {name} overlap: both hold {which}, which would count twice. "
                     "Leave one of them out."
                 )
-        held += [(name, batch) for batch in model._batches]
+        held += [(name, batch) for batch in model.batches]
     rank = rank or max(model.output_dim for _, model in models)
-    settings = replace(first._settings, rank=rank, variance=None).sized(first.input_dim)
-    merged = from_sketch(reduce(steps.merge, (m._sketch for _, m in models)), rank, settings)
-    return replace(merged, _batches=tuple(batch for _, batch in held), _layout=first._layout)
+    settings = replace(first.settings, rank=rank, variance=None).sized(first.input_dim)
+    merged = from_sketch(reduce(steps.merge, (m.sketch for _, m in models)), rank, settings)
+    return replace(merged, batches=tuple(batch for _, batch in held), layout=first.layout)
 
 
 def _same(one: Batch, other: Batch) -> bool:
@@ -104,9 +104,9 @@ def _same(one: Batch, other: Batch) -> bool:
 
 def _missed(model: LowRankModel, rows: Sketch) -> float:
     """The share of the sketched rows' spread about the model's mean that the model misses."""
-    own, width = model._sketch, rows.width
+    own, width = model.sketch, rows.width
     columns = union(own.columns, rows.columns)
-    basis = spread(model._basis.T, own.columns, columns, width)
+    basis = spread(model.basis.T, own.columns, columns, width)
     gap = spread(rows.mean, rows.columns, columns, width)
     gap = gap - spread(own.mean, own.columns, columns, width)
     total = rows.total + rows.n_rows * squared_norm(gap)

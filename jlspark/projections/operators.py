@@ -25,6 +25,7 @@ from jlspark.core.matrix import (
     checked_result,
     columns_in_use,
     dense,
+    is_one_vector,
     slices,
     squared_norm,
 )
@@ -54,7 +55,12 @@ class Projection(ABC):
         # A few ordinary values cannot overflow, and are quicker to check than a dense result.
         if not (sparse.issparse(rows) and squared_norm(rows.data) < 1e40):
             checked_result(out, rows)
-        return np.asarray(out[0]) if np.ndim(X) == 1 else out
+        return np.asarray(out[0]) if is_one_vector(X) else out
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from jlspark import pickles
+
+        return pickles.of_projection(self)
 
     @abstractmethod
     def _columns(self, wanted: Array) -> Matrix:
@@ -64,7 +70,7 @@ class Projection(ABC):
     def _entries_per_column(self) -> int:
         return self.output_dim
 
-    def _matrix_bytes(self, dtype: np.dtype[Any]) -> int:
+    def matrix_bytes(self, dtype: np.dtype[Any]) -> int:
         return self.input_dim * self.output_dim * dtype.itemsize
 
     def _blocks(self, count: int) -> list[slice]:
@@ -72,7 +78,7 @@ class Projection(ABC):
 
     def _whole(self, dtype: np.dtype[Any]) -> Matrix:
         """S.T, made once in each process."""
-        return cached((self, dtype), self._matrix_bytes(dtype), lambda: self._make_whole(dtype))
+        return cached((self, dtype), self.matrix_bytes(dtype), lambda: self._make_whole(dtype))
 
     def _make_whole(self, dtype: np.dtype[Any]) -> Matrix:
         whole = np.empty((self.input_dim, self.output_dim), dtype)
@@ -100,12 +106,12 @@ class Projection(ABC):
         return dense(rows @ columns)
 
     def _apply_dense(self, rows: Array) -> Array:
-        if self._matrix_bytes(rows.dtype) <= CACHE_BYTES:
+        if self.matrix_bytes(rows.dtype) <= CACHE_BYTES:
             return self._product(rows, self._whole(rows.dtype))
         return self._by_blocks(rows, np.arange(self.input_dim))
 
     def _apply_sparse(self, rows: Matrix) -> Array:
-        if self._matrix_bytes(rows.dtype) <= CACHE_BYTES and 16 * rows.nnz >= self.input_dim:
+        if self.matrix_bytes(rows.dtype) <= CACHE_BYTES and 16 * rows.nnz >= self.input_dim:
             return self._product(rows, self._whole(rows.dtype))
         used, narrow = columns_in_use(rows)
         return self._by_blocks(narrow, used)
@@ -156,7 +162,7 @@ class Sparse(Projection):
     def _entries_per_column(self) -> int:
         return self.nonzeros
 
-    def _matrix_bytes(self, dtype: np.dtype[Any]) -> int:
+    def matrix_bytes(self, dtype: np.dtype[Any]) -> int:
         return self.input_dim * (self.nonzeros * (dtype.itemsize + 4) + 4)
 
     def _columns(self, wanted: Array) -> Matrix:

@@ -65,5 +65,5 @@ def _points(shape: Shape) -> int:
 def projection_bytes(projection: Projection, shape: Shape) -> int:
     if projection.method in ("srht", "fjlt"):  # signs, buffers and a sampler, but no matrix
         return 32 * padded_width(shape.width) + 512 * projection.output_dim
-    whole = projection._matrix_bytes(np.dtype(f"f{shape.value_bytes}"))
+    whole = projection.matrix_bytes(np.dtype(f"f{shape.value_bytes}"))
     return BATCH_BYTES + (whole if whole <= CACHE_BYTES else 0)

@@ -1,5 +1,6 @@
-"""A model as one HTML page, with no scripts and nothing to fetch."""
+"""A model for people: a few lines, or one HTML page with no scripts and nothing to fetch."""
 
-from jlspark.report.page import render
+from jlspark.report.kinds import summary
+from jlspark.report.page import framed, render
 
-__all__ = ["render"]
+__all__ = ["framed", "render", "summary"]

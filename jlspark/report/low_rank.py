@@ -1,10 +1,12 @@
-"""The figures of a low-rank model: spectrum, variance kept, heaviest columns and drift."""
+"""A low-rank model for people: its summary, spectrum, variance kept, heaviest columns and drift."""
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from jlspark.pca.model import LowRankModel
+from jlspark.pca.model import LowRankModel, round_up
 from jlspark.report.chart import Chart, counting, linear, logarithmic, percent
 from jlspark.report.markup import Markup, folded, panel, table, tag
 
@@ -15,8 +17,36 @@ _OPEN_BATCHES = 10
 _NOISE = 1e-24
 
 
-def figures(model: LowRankModel) -> list[Markup]:
-    if model._total_variance > 0:
+def summary(model: LowRankModel) -> dict[str, str]:
+    figures, settings, size = model.figures(), model.settings, model.sketch.size
+    kept, (low, high) = figures["variance_kept"], figures["variance_kept_interval"]
+    variance = f"{kept:.2%}"
+    if high - low > 1e-4:
+        variance = f"at least {math.floor(low * 1e4) / 1e4:.2%}, by estimate {kept:.2%}"
+    how = [f"{size:,} rows" + " (exact)" * model.sketch.is_exact]
+    how += ["centred" if model.sketch.center else "not centred"]
+    how += [f"through {settings.method} to {settings.dim:,}"] if settings.dim else []
+    how += [f"{settings.passes} passes"] if settings.passes > 1 else []
+    error = f"at most {round_up(model.error_ratio)} x the best at rank {model.output_dim}"
+    if model.certificate.ratio is None:
+        error = "no ratio to the best is certain; a larger sketch would give one"
+    if model.sketch.failure:
+        error += f" (fails with probability {model.sketch.failure:.0e})"
+    lines = {"Variance kept": variance, "Certified error": error, "Sketch": ", ".join(how)}
+    if projected := model.certificate.projected_ratio:
+        lines["Projected rows"] = f"at most {round_up(projected)} x their best; not the input's"
+    if len(model.batches) > 1:
+        lines["Batches"] = f"{len(model.batches):,}, with {model.n_rows:,} rows in all"
+    if model.batches and (drift := model.batches[-1].drift):
+        lines["Last drift"] = (
+            f"{drift.excess:+.4f} (the old model missed {drift.residual:.2%} of the batch); "
+            f"largest angle {drift.angles[0]:.2f} degrees"
+        )
+    return lines
+
+
+def panels(model: LowRankModel) -> list[Markup]:
+    if model.total_variance > 0:
         found = [_spectrum(model), _cumulative(model), _heaviest(model)]
     else:
         meaning = (
@@ -37,20 +67,20 @@ def _spectrum(model: LowRankModel) -> Markup:
     chart.band(numbers, low, high, "Certified band")
     chart.line(numbers, variances, "Estimate")
     meaning = "How much the rows vary along each component. The exact values lie in the band"
-    if model._sketch.failure:
-        meaning += f", except with probability {model._sketch.failure:.0e}"
+    if model.sketch.failure:
+        meaning += f", except with probability {model.sketch.failure:.0e}"
     if (high - low).max() < 1e-3 * least:
         meaning += ", which here is too thin to see."
     else:
         meaning += "; a larger sketch or another pass narrows it."
-    if not model._sketch.center:
+    if not model.sketch.center:
         meaning += " The fit was not centred, so variance is measured from zero."
     return panel("Spectrum", meaning, chart.drawn())
 
 
 def _cumulative(model: LowRankModel) -> Markup:
     kept = np.minimum(model.explained_variance_ratio.cumsum(), 1)
-    low, high = model.variance_interval.cumsum(axis=0).T / model._total_variance
+    low, high = model.variance_interval.cumsum(axis=0).T / model.total_variance
     numbers = np.arange(1, len(kept) + 1)
     scale = linear("Share of the variance", 0, min(1, high[-1]), percent)
     chart = Chart(counting("Components kept", len(kept)), scale)
@@ -73,8 +103,8 @@ def _heaviest(model: LowRankModel) -> Markup:
         "The columns that weigh most in each component. Along it, those of one sign rise together "
         "while the others fall."
     )
-    if model._layout.columns is None:
-        meaning += f" Columns are places in the vector, from {model._layout.index_base or 0}."
+    if model.layout.columns is None:
+        meaning += f" Columns are places in the vector, from {model.layout.index_base or 0}."
     return panel("Heaviest columns", meaning, *content, wide=True)
 
 
@@ -84,7 +114,7 @@ def _card(model: LowRankModel, component: int) -> Markup:
     if model.explained_variance[component] <= _NOISE * model.explained_variance[0]:
         return tag("div.card", title, tag("p", "It holds no variance, so it is arbitrary."))
     # The basis covers the columns in use alone, so a very wide model is never spread out.
-    weights = model._basis[:, component]
+    weights = model.basis[:, component]
     sizes, count = np.abs(weights), min(_HEAVIEST, len(weights))
     places = np.argpartition(sizes, -count)[-count:]
     rows = []
@@ -96,16 +126,16 @@ def _card(model: LowRankModel, component: int) -> Markup:
 
 
 def _column_name(model: LowRankModel, place: int) -> str:
-    used, layout = model._sketch.columns, model._layout
+    used, layout = model.sketch.columns, model.layout
     at = int(place if used is None else used[place])
     return layout.columns[at] if layout.columns else f"column {at + (layout.index_base or 0)}"
 
 
 def _drift(model: LowRankModel) -> list[Markup]:
-    drifts = {at: batch.drift for at, batch in enumerate(model._batches, 1) if batch.drift}
+    drifts = {at: batch.drift for at, batch in enumerate(model.batches, 1) if batch.drift}
     if not drifts:
         return []
-    numbers, across = np.array(list(drifts)), counting("Batch", len(model._batches))
+    numbers, across = np.array(list(drifts)), counting("Batch", len(model.batches))
     excess = np.array([drift.excess for drift in drifts.values()])
     angles = np.array([drift.angles[0] for drift in drifts.values()])
     scale = linear("Extra variance missed", min(0, excess.min()), max(0.01, excess.max()), percent)
@@ -130,10 +160,10 @@ def _drift(model: LowRankModel) -> list[Markup]:
 
 
 def _batches(model: LowRankModel) -> list[Markup]:
-    if len(model._batches) < 2 and not any(batch.id for batch in model._batches):
+    if len(model.batches) < 2 and not any(batch.id for batch in model.batches):
         return []
     rows = []
-    for at, batch in enumerate(model._batches, 1):
+    for at, batch in enumerate(model.batches, 1):
         moved = ["", "", ""]
         if drift := batch.drift:
             moved = [f"{drift.residual:.2%}", f"{drift.excess:+.2%}", f"{drift.angles[0]:.2f}°"]

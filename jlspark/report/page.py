@@ -4,12 +4,9 @@ from __future__ import annotations
 
 from jlspark._version import __version__
 from jlspark.core.model import Model
-from jlspark.pca.model import LowRankModel
-from jlspark.projections.model import ProjectionModel
-from jlspark.report import low_rank, projection
+from jlspark.report.kinds import KINDS, summary
 from jlspark.report.markup import Markup, tag
 
-_TITLES = {"low_rank": "Principal components", "projection": "Random projection"}
 _HEAD = Markup(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
     '<meta http-equiv="Content-Security-Policy" '
@@ -78,24 +75,23 @@ footer { margin-top: 16px; font-size: 12px }
 
 def render(model: Model, name: str) -> str:
     """The whole page for a model. `name` says which one it is, such as its path."""
-    title = _TITLES.get(model.kind, f"{model.kind.replace('_', ' ').capitalize()} model")
-    rows = model._describe().get("n_rows")
+    title = KINDS[model.kind].title
+    rows = model.figures().get("n_rows")
     facts = {"Rows": f"{rows:,}"} if rows else {}
-    facts |= {"Width": f"{model.input_dim:,} → {model.output_dim:,}"} | model._summary()
+    facts |= {"Width": f"{model.input_dim:,} → {model.output_dim:,}"} | summary(model)
     body = tag(
         "body",
         tag("header", tag("h1", title), tag("p", tag("bdi", name))),
         tag("dl", *(tag("div", tag("dt", key), tag("dd", text)) for key, text in facts.items())),
-        tag("main", *_figures(model)),
+        tag("main", *KINDS[model.kind].panels(model)),
         tag("footer", f"Made by jlspark {__version__}. jlspark inspect --json gives every figure."),
     )
     head = tag("head", _HEAD, tag("title", f"{title}: {name}"), tag("style", _STYLE))
     return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
 
 
-def _figures(model: Model) -> list[Markup]:
-    if isinstance(model, LowRankModel):
-        return low_rank.figures(model)
-    if isinstance(model, ProjectionModel):
-        return projection.figures(model)
-    return []
+def framed(page: str) -> str:
+    """A page inside a frame, so that its styles leave a notebook's alone."""
+    return tag(
+        "iframe", srcdoc=" ".join(page.splitlines()), style="width:100%;height:760px;border:0"
+    )

@@ -1,13 +1,12 @@
-"""The figures of a random projection: its measured distortion, against theory."""
+"""A random projection for people: its summary, and its measured distortion, against theory."""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import chdtr, chdtri
 
 from jlspark.core.matrix import Array
-from jlspark.projections.choice import PROVED
+from jlspark.projections.choice import DELTA, PROVED
 from jlspark.projections.distortion import Distortion
 from jlspark.projections.model import ProjectionModel
 from jlspark.report.chart import Chart, linear, percent
@@ -16,12 +15,26 @@ from jlspark.report.markup import Markup, panel, table
 _QUANTILES = {"Half": 0.5, "9 in 10": 0.9, "99 in 100": 0.99}
 
 
-def figures(model: ProjectionModel) -> list[Markup]:
+def summary(model: ProjectionModel) -> dict[str, str]:
+    lines = {"Method": f"{model.projection.method}, seed {model.projection.seed}"}
+    if model.eps is not None and model.projection.method in PROVED:
+        lines["Promised eps"] = f"{model.eps:g} for all pairs, with probability {1 - DELTA:.0%}"
+    elif model.eps is not None:
+        lines["Target eps"] = f"{model.eps:g}, not proved for this method"
+    if seen := model.distortion:
+        lines["Distortion"] = (
+            f"median {seen.median:.3f}, 90% {seen.p90:.3f}, 99% {seen.p99:.3f}, "
+            f"worst {seen.max:.3f}, over {seen.n_pairs:,} sampled pairs"
+        )
+    return lines
+
+
+def panels(model: ProjectionModel) -> list[Markup]:
     return [_histogram(model), _quantiles(model)]
 
 
 def _histogram(model: ProjectionModel) -> Markup:
-    seen, dim, method = model._distortion, model.output_dim, model.projection.method
+    seen, dim, method = model.distortion, model.output_dim, model.projection.method
     if seen is None:
         edges = np.linspace(chdtri(dim, 0.9999) / dim, chdtri(dim, 0.0001) / dim, 41)
         shares = np.zeros(40)
@@ -52,7 +65,7 @@ def _histogram(model: ProjectionModel) -> Markup:
 
 
 def _quantiles(model: ProjectionModel) -> Markup:
-    seen, meaning = model._distortion, "The most by which a share of the squared distances changed."
+    seen, meaning = model.distortion, "The most by which a share of the squared distances changed."
     rows = [
         [name, measured, f"{_gaussian_quantile(share, model.output_dim):.1%}"]
         for (name, share), measured in zip(_QUANTILES.items(), _measured(seen), strict=True)
@@ -75,6 +88,8 @@ def _share_below(ratios: Array, dim: int) -> Array:
 
 
 def _gaussian_quantile(share: float, dim: int) -> float:
+    from scipy.optimize import brentq  # slow to import, and a summary does not need it
+
     def gap(eps: float) -> float:
         below, above = _share_below(np.array([1 - eps, 1 + eps]), dim)
         return float(above - below - share)

@@ -33,6 +33,7 @@ class KMeansModel(Model):
     """`transform` gives the number of the nearest centre: one int32 for each row."""
 
     kind = "kmeans"
+    form = "int"
     #: (k, input_dim), in the original space.
     centers: Array
     #: The sum of squared distances from the fitted rows to their nearest centres.
@@ -40,9 +41,9 @@ class KMeansModel(Model):
     #: How many of the fitted rows are nearest to each centre.
     sizes: Array
     #: The method, dim and seed of the projection that was clustered. No method means none.
-    _method: str | None
-    _dim: int
-    _seed: int
+    method: str | None
+    dim: int
+    seed: int
 
     @property
     def input_dim(self) -> int:
@@ -56,30 +57,17 @@ class KMeansModel(Model):
     def n_rows(self) -> int:
         return int(self.sizes.sum())
 
-    def _row_map(self) -> RowMap:
+    def row_map(self) -> RowMap:
         return Nearest(self.centers)
 
-    def _describe(self) -> Json:
+    def figures(self) -> Json:
         figures = {"n_rows": self.n_rows, "k": len(self.centers), "sizes": self.sizes.tolist()}
-        return figures | self._to_parts()[0]
-
-    def _summary(self) -> dict[str, str]:
-        through = f"{self._method} to {self._dim:,}" if self._method else "no projection"
-        sizes = self.sizes
-        return {
-            "Clusters": f"{len(sizes):,}, of {sizes.min():,} to {sizes.max():,} rows",
-            "Cost": f"{self.cost:.6g}, measured on the original rows",
-            "Method": f"{through}, seed {self._seed}",
+        return figures | {
+            "cost": self.cost,
+            "method": self.method,
+            "dim": self.dim,
+            "seed": self.seed,
         }
 
     def __repr__(self) -> str:
         return f"KMeansModel(k={len(self.centers)}, width={self.input_dim}, cost={self.cost:.6g})"
-
-    def _to_parts(self) -> tuple[Json, dict[str, Array]]:
-        values = {"cost": self.cost, "method": self._method, "dim": self._dim, "seed": self._seed}
-        return values, {"centers": self.centers, "sizes": self.sizes}
-
-    @classmethod
-    def _from_parts(cls, values: Json, arrays: dict[str, Array]) -> KMeansModel:
-        projection = values["method"], values["dim"], values["seed"]
-        return cls(arrays["centers"], values["cost"], arrays["sizes"], *projection)

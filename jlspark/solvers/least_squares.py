@@ -89,10 +89,10 @@ def solve(
         intercept=float(sketch.mean[-1] - sketch.mean[:-1] @ solution),
         rmse=math.sqrt(residual / sketch.n_rows),
         n_rows=sketch.n_rows,
-        _ridge=ridge,
-        _rank=basis.shape[1],
-        _passes=passes,
-        _is_optimal=bool(settings.precise or not sketch.collisions),
+        ridge=ridge,
+        rank=basis.shape[1],
+        passes=passes,
+        is_optimal=bool(settings.precise or not sketch.collisions),
     )
 
 

@@ -60,15 +60,15 @@ class ProductSketch:
         blank = RowSketch(settings.sketch_size, "hashing", settings.seed)
         parts = range(part * settings.copies, (part + 1) * settings.copies)
         #: For each copy, SA and SB with the same S.
-        self._pairs = [(blank._for_part(own), blank._for_part(own)) for own in parts]
+        self._pairs = [(blank.for_part(own), blank.for_part(own)) for own in parts]
         #: The 2-norms, over rows, of |a|, of |b| and of |a||b|. Their squares could overflow.
         self._norms = np.zeros(3)
 
     def update(self, left: Matrix, right: Matrix) -> ProductSketch:
         left, right = (rows.astype(np.float64, copy=False) for rows in (left, right))
         for first, second in self._pairs:
-            first._add(left)
-            second._add(right)
+            first.add_checked(left)
+            second.add_checked(right)
         a, b = np.sqrt(squared_norms(left)), np.sqrt(squared_norms(right))
         self._norms = np.hypot(self._norms, [norm(a), norm(b), norm(a * b)])
         return self

@@ -59,7 +59,7 @@ class RowSketch:
         """Add rows, dense or sparse, in place. Refused rows leave the sketch as it was."""
         rows = as_matrix(X, None if self._rows is None else self._rows.shape[1])
         require_usable(rows)
-        self._add(rows)
+        self.add_checked(rows)
         return self
 
     def merge(self, other: RowSketch) -> RowSketch:
@@ -106,7 +106,7 @@ class RowSketch:
             f"RowSketch(sketch_size={self.sketch_size}, method={self.method!r}, seed={self.seed})"
         )
 
-    def _for_part(self, part: int) -> RowSketch:
+    def for_part(self, part: int) -> RowSketch:
         """An empty sketch like this one, with bits that no other part draws."""
         fresh = RowSketch(self.sketch_size, self.method, self.seed)
         fresh._part = part
@@ -119,7 +119,7 @@ class RowSketch:
             self._arrivals = np.full(self.sketch_size if self.method == "sampling" else 0, np.inf)
         return self._rows
 
-    def _add(self, rows: Matrix) -> None:
+    def add_checked(self, rows: Matrix) -> None:
         """`update`, for rows that are already checked."""
         out, size = self._open(rows.shape[1]), self.sketch_size
         self._sources.add((self.seed, self._part))

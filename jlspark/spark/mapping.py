@@ -67,7 +67,7 @@ def transform(
 
 def output_of(model: Model, table: Table, name: str, compute: RowMap | None = None) -> Output:
     """A model's result as a column. An array is of floats if the input is, and else of doubles."""
-    compute = compute or model._row_map()
+    compute = compute or model.row_map()
     if model.kind == "compact":
         return Output(name, compute, model.output_dim, T.BinaryType(), _encode_bytes)
     if model.kind in _PLAIN_TYPES:
@@ -81,7 +81,7 @@ def with_layout(model: M, table: Table) -> M:
     source, names = table.selections[0], table.frame.columns
     if source.form != "scalars":
         return model
-    return replace(model, _layout=Layout(tuple(names[at] for at in source.positions)))
+    return replace(model, layout=Layout(tuple(names[at] for at in source.positions)))
 
 
 def map_rows(table: Table, output: Output, *, keep_input: bool = True) -> DataFrame:

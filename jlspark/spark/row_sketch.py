@@ -30,9 +30,9 @@ def sketch_rows(
     check_size(blank.sketch_size, table.width)
 
     def summarise(batches: Iterator[tuple[Matrix, ...]]) -> RowSketch:
-        sketch = blank._for_part(partition_id())
+        sketch = blank.for_part(partition_id())
         for (rows,) in batches:
-            sketch._add(rows)
+            sketch.add_checked(rows)
         return sketch
 
     return fold(table, summarise, RowSketch.merge)[0]

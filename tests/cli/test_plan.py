@@ -106,5 +106,5 @@ def test_the_jobs_do_what_was_planned(spark, cli, planned, tmp_path):
     assert 4 * read_column(tmp_path / "out").size == projection["output_bytes"]
     cli("fit", source, tmp_path / "model", "--rank", 3)
     model = jlspark.load(tmp_path / "model")
-    assert model._sketch.size == found["low_rank"]["sketch_size"]
+    assert model.sketch.size == found["low_rank"]["sketch_size"]
     assert model.error_ratio <= found["low_rank"]["proved_error_ratio"]

@@ -30,7 +30,7 @@ WIDE = sparse.csr_matrix(
 )
 def test_a_stored_low_rank_model_opens_whole_and_can_be_updated(name, rows, step):
     model = jlspark.load(FIXTURES / name)
-    assert [batch.id for batch in model._batches] == ["a", "b"]
+    assert [batch.id for batch in model.batches] == ["a", "b"]
     later = updates.update(model, sketch_of(rows[40:], 6), "c", 2)
     for found, count in ((model, 40), (later, 50)):
         centred = ROWS[:count] - ROWS[:count].mean(axis=0)
@@ -52,9 +52,9 @@ def test_a_model_comes_back_bit_for_bit(tmp_path, rows):
     model = fitted(rows, 2, 4)
     jlspark.save(model, tmp_path / "m")
     again = jlspark.load(tmp_path / "m")
-    assert again._describe() == model._describe() and repr(again) == repr(model)
+    assert again.figures() == model.figures() and repr(again) == repr(model)
     assert_array_equal(again.transform(rows), model.transform(rows))
-    assert_array_equal(again._sketch.rows, model._sketch.rows)
+    assert_array_equal(again.sketch.rows, model.sketch.rows)
 
 
 def test_loading_needs_no_spark():

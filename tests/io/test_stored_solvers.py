@@ -12,7 +12,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures/format-1"
 def test_a_stored_regression_predicts_as_it_did():
     model = jlspark.load(FIXTURES / "regression")
     assert model.transform([[2, 1, 4], [0, 0, 0]]).tolist() == [6, 4]
-    assert (model.rmse, model.n_rows, model._layout.columns) == (0.5, 40, ("a", "b", "c"))
+    assert (model.rmse, model.n_rows, model.layout.columns) == (0.5, 40, ("a", "b", "c"))
 
 
 def test_stored_centres_assign_as_they_did():

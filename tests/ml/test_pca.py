@@ -45,7 +45,7 @@ def test_options_reach_the_fit(spark):
     rows = decaying(120, 60)
     pca = PCA(k=3, sketchSize=10, center=False, passes=2, method="srht", dim=32, seed=5)
     local = pca.fit(frame_of(spark, rows, "array<double>")).toLocal()
-    figures = local._describe()
+    figures = local.figures()
     names = ("rank", "sketch_size", "center", "passes", "method", "dim", "seed")
     assert [figures[name] for name in names] == [3, 10, False, 2, "srht", 32, 5]
     assert squared_error(rows, local.components) <= local.error_ratio * best_error(rows, 3)

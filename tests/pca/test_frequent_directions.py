@@ -70,8 +70,8 @@ def assert_certified(rows, model):
     rank, slack = model.output_dim, 1e-11 * np.sum(rows**2)
     assert_allclose(model.components @ model.components.T, np.eye(rank), atol=1e-9)
     reached, best = squared_error(rows, model.components), best_error(rows, rank)
-    assert reached <= model._certificate.reached + slack
-    assert best >= model._certificate.best - slack
+    assert reached <= model.certificate.reached + slack
+    assert best >= model.certificate.best - slack
     assert model.error_ratio == np.inf or reached <= model.error_ratio * best + slack
     true = np.r_[np.linalg.svd(rows, compute_uv=False) ** 2, np.zeros(rank)][:rank]
     low, high = model.variance_interval.T * max(1, len(rows) - 1)

@@ -12,6 +12,7 @@ from jlspark import InputError
 from jlspark.core.model import Layout
 from jlspark.pca import model as low_rank
 from jlspark.pca import updates
+from jlspark.report import summary
 from tests.support import best_error, decaying, fitted, sketch_of, squared_error
 
 
@@ -61,7 +62,7 @@ def test_degenerate_rows_give_a_sound_model(rows, size, center):
     model = fitted(rows, 2, size, center)
     assert_allclose(model.components @ model.components.T, np.eye(2), atol=1e-12)
     assert np.all(model.explained_variance >= 0) and np.isfinite(model.transform(rows)).all()
-    assert "nan" not in f"{model!r} {model._summary()} {model._describe()}".replace("variance", "")
+    assert "nan" not in f"{model!r} {summary(model)} {model.figures()}".replace("variance", "")
 
 
 def test_transform_subtracts_the_training_mean():
@@ -103,7 +104,7 @@ def test_drift_is_the_angles_and_the_new_rows_residual():
     rows, shifted = decaying(200, 12), decaying(100, 12, seed=1)[:, ::-1] + 0.2
     old = fitted(rows, 3, 12)
     new = updates.update(old, sketch_of(shifted, 12), "b", 3)
-    drift = new._batches[-1].drift
+    drift = new.batches[-1].drift
     angles = np.degrees(subspace_angles(old.components.T, new.components.T))
     assert_allclose(drift.angles, angles, atol=1e-5)
     missed = [
@@ -137,7 +138,7 @@ def test_joining_refuses_overlap_and_mismatch():
 
 def test_the_same_rows_are_known_in_other_partitions_but_normalised_ones_are_not_confused():
     rows = decaying(600, 40)
-    halves = updates.join([(str(i), fitted(rows[i::2], 3, 8)) for i in (0, 1)])._sketch
+    halves = updates.join([(str(i), fitted(rows[i::2], 3, 8)) for i in (0, 1)]).sketch
     with pytest.raises(InputError, match="already in the model"):
         updates.update(fitted(rows, 3, 8), halves, "again", 3)
     unit = rows / np.linalg.norm(rows, axis=1, keepdims=True)
@@ -149,12 +150,12 @@ def test_a_batch_on_other_columns_is_missed_whole():
     noise, blank = np.random.default_rng(0).normal(size=(400, 300)), np.zeros((400, 300))
     old = fitted(np.hstack([noise, blank]), 5, 16, center=False)
     new = updates.update(old, sketch_of(np.hstack([blank, noise]), 16, False), "b", 5)
-    assert new._batches[-1].drift.residual == pytest.approx(1)
+    assert new.batches[-1].drift.residual == pytest.approx(1)
 
 
 def test_named_columns_are_taken_by_name_from_pandas():
     rows = decaying(9, 3)
-    model = replace(fitted(rows, 2, 3), _layout=Layout(("a", "b", "c")))
+    model = replace(fitted(rows, 2, 3), layout=Layout(("a", "b", "c")))
     frame = pd.DataFrame(rows, columns=["a", "b", "c"]).assign(id=1)
     assert_allclose(model.transform(frame[["c", "id", "b", "a"]]), model.transform(rows))
     with pytest.raises(InputError, match="column 'b'"):

@@ -66,7 +66,7 @@ def test_real_images_come_close_to_the_exact_svd(images, mnist, settings, ratio)
     centred = mnist - mnist.mean(axis=0)
     assert squared_error(centred, model.components) <= ratio * best_error(centred, 20) * (1 + 1e-12)
     assert counts.rows == model.n_rows == 5000
-    assert (model._certificate.projected_ratio is not None) == ("dim" in settings)
+    assert (model.certificate.projected_ratio is not None) == ("dim" in settings)
     assert_certified(centred, model)
 
 
@@ -77,7 +77,7 @@ def test_a_tolerance_and_a_share_of_variance_are_kept_on_wide_rows(spark, tmp_pa
         rows - rows.mean(axis=0),
     )
     model = fit(frame, rank=5, tolerance=0.1)
-    assert model._sketch.size == 55 and model.error_ratio <= 1.1
+    assert model.sketch.size == 55 and model.error_ratio <= 1.1
     assert_certified(centred, model)
     model = fit(frame, variance=0.975)
     needed = next(k for k in range(20, 99) if best_error(centred, k) <= 0.025 * np.sum(centred**2))
@@ -95,7 +95,7 @@ def test_a_million_sparse_columns_give_a_certified_model(spark, settings):
     used = np.unique(rows.indices)
     narrow = rows[:, used].toarray()
     narrow -= settings.get("center", True) * narrow.mean(axis=0)
-    assert model._sketch.rows.shape[1] == len(used)
+    assert model.sketch.rows.shape[1] == len(used)
     ratio = squared_error(narrow, model.components[:, used]) / best_error(narrow, 4)
     assert ratio <= min(1.02, model.error_ratio)
     assert_allclose(model.transform(rows), narrow @ model.components[:, used].T, atol=1e-9)

@@ -70,7 +70,8 @@ def test_the_compiled_kernel_runs_from_a_zip_with_no_writable_home(tmp_path):
     script = (
         "import jlspark, sys\n"
         "row = jlspark.projection('srht', 64, 64).transform([1.0] * 64)\n"
-        "print(round(row @ row, 6), '.zip' in sys.modules['jlspark.projections.hadamard_numba'].__file__)"
+        "kernel = sys.modules['jlspark.projections.hadamard_numba']\n"
+        "print(round(row @ row, 6), '.zip' in kernel.__file__)"
     )
     env = {**os.environ, "PYTHONPATH": str(_zip_package())}
     env |= dict.fromkeys(["HOME", "XDG_CACHE_HOME"], os.devnull)

@@ -10,13 +10,14 @@ import pytest
 from scipy import sparse, stats
 
 import jlspark
-from jlspark.core.model import Layout, Model
+from jlspark.core.model import Layout
 from jlspark.pca import model as low_rank
 from jlspark.pca import updates
 from jlspark.pca.settings import FitSettings
 from jlspark.projections import distortion
 from jlspark.projections.model import ProjectionModel
 from jlspark.report import render
+from jlspark.solvers.kmeans_model import KMeansModel
 from tests.support import decaying
 
 NAMES = ("<script>alert(1)</script>", '"><img src=x>', "$x^2$ &amp;", "</svg></style>")
@@ -48,11 +49,11 @@ def sketch_of(rows, size=8):
 def fitted(rows, rank, **changes):
     sketch = sketch_of(rows)
     model = low_rank.from_sketch(sketch, rank, FitSettings(rank))
-    return replace(model, _batches=(updates.batch_of(sketch),), **changes)
+    return replace(model, batches=(updates.batch_of(sketch),), **changes)
 
 
 def updated():
-    model = fitted(decaying(50, 4), 2, _layout=Layout(NAMES))
+    model = fitted(decaying(50, 4), 2, layout=Layout(NAMES))
     for seed, name in enumerate(NAMES, 1):
         model = updates.update(model, sketch_of(decaying(50, 4, seed)), name, 2)
     return model
@@ -81,13 +82,13 @@ def test_a_browser_sees_the_same_page(tmp_path):
 
 
 def test_unprintable_names_are_spelled_out():
-    model = fitted(decaying(9, 2), 1, _layout=Layout(("a\x00\udc80", "b\u202e")))
+    model = fitted(decaying(9, 2), 1, layout=Layout(("a\x00\udc80", "b\u202e")))
     assert {r"a\x00\udc80", r"b\u202e"} <= set(Page(render(model, "m")).texts)
 
 
 def test_a_million_sparse_columns_are_numbered_as_in_the_file():
     rows = sparse.csr_matrix(([4, -3, -4, 3.0], ([0, 0, 1, 1], [999_999, 5] * 2)), (2, 2**20))
-    model = fitted(rows, 2, _layout=Layout(index_base=1))
+    model = fitted(rows, 2, layout=Layout(index_base=1))
     page = Page(render(model, "m"))
     assert page.after("Component 1", 5) == [
         "100.0%",
@@ -141,14 +142,6 @@ def test_a_projection_without_a_sample_shows_theory_alone(dim):
     assert "not measured" in page.texts and "polyline" in page.tags and "rect" not in page.tags
 
 
-def test_another_kind_shows_its_summary():
-    class Other(Model):
-        kind, input_dim, output_dim = "other_kind", 3, 1
-        _row_map = _to_parts = _from_parts = None
-        _describe = dict
-
-        def _summary(self):
-            return {"Cost": "<1"}
-
-    page = Page(render(Other(), "m"))
-    assert "Other kind model" in page.texts and page.after("Cost", 1) == ["<1"]
+def test_a_kind_without_charts_shows_its_summary():
+    page = Page(render(KMeansModel(np.eye(3), 0.5, np.array([4, 5, 6]), None, 3, 0), "m"))
+    assert "Kmeans model" in page.texts and page.after("Clusters", 1) == ["3, of 4 to 6 rows"]

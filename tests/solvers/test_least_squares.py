@@ -55,7 +55,7 @@ def test_one_pass_is_near_the_optimum_and_knows_its_residual(condition, seed):
     rows, labels = problem(width=100, condition=condition, seed=seed)
     model = solve(rows, labels, seed=seed)
     assert 1 < excess(model, rows, labels) ** 2 < 1.05
-    assert not model._is_optimal and model._passes == 1
+    assert not model.is_optimal and model.passes == 1
     true = np.sqrt(np.mean((model.transform(rows) - labels) ** 2))
     assert model.rmse == pytest.approx(true, rel=0.03)
 
@@ -77,7 +77,7 @@ def test_the_precise_mode_reaches_the_optimum(condition, noise):
     gap = np.linalg.norm(model.transform(rows) - rows @ x - intercept)
     assert gap < 1e-8 * np.linalg.norm(labels)
     assert model.rmse == pytest.approx(residual(rows, labels, x, intercept) / np.sqrt(20_000))
-    assert model._passes <= 15
+    assert model.passes <= 15
 
 
 @pytest.mark.parametrize("precise", [False, True])
@@ -86,7 +86,7 @@ def test_an_exact_fit_is_found_at_condition_1e8(precise):
     x = np.arange(30.0)
     model = solve(rows, rows @ x, precise=precise, intercept=False)
     np.testing.assert_allclose(model.coefficients, x, atol=1e-5)
-    assert model.intercept == 0 and model._passes <= 15
+    assert model.intercept == 0 and model.passes <= 15
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
@@ -97,7 +97,7 @@ def test_dependent_columns_get_the_shortest_solution(form, precise):
     rows = np.column_stack([base, *extra, np.eye(3)[np.arange(20_000) % 3]])
     model, (x, _) = solve(form(rows), labels, precise=precise), optimum(rows, labels)
     np.testing.assert_allclose(model.coefficients, x, atol=1e-8 if precise else 0.3)
-    assert model._rank == 8 and excess(model, rows, labels) < 1.05
+    assert model.rank == 8 and excess(model, rows, labels) < 1.05
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])

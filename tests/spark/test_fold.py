@@ -69,7 +69,7 @@ def test_a_projection_ships_its_spec_and_never_its_matrix(spark, monkeypatch, me
         model.transform(np.ones(width))
         table = open_table(frame, "features", width=width, lazy=True)
         mapping.map_rows(table, mapping.output_of(model, table, "out"))
-        assert len(cloudpickle.dumps(model._row_map())) < 400
+        assert len(cloudpickle.dumps(model.row_map())) < 400
     assert shipped[1] - shipped[0] < 50
 
 
