@@ -1,4 +1,4 @@
-# Each target installs what it needs into .venv. Python 3.10 or later and Java 17 must be there.
+# Each target installs what it needs into .venv. Python 3.10 or later must be there.
 PYTHON ?= python3
 BIN := .venv/bin
 UV := $(BIN)/uv pip install --quiet --compile-bytecode
@@ -9,8 +9,7 @@ install: .venv/installed
 
 demo: install
 	$(BIN)/python examples/mnist.py demo-output/mnist.parquet
-	$(BIN)/jlspark reduce demo-output/mnist.parquet demo-output/reduced --overwrite \
-		--rank 20 --method fjlt --dim 256 --sketch-size 64 --conf spark.sql.files.maxPartitionBytes=4m
+	$(BIN)/python examples/demo.py demo-output/mnist.parquet demo-output/reduced
 	$(BIN)/jlspark report demo-output/reduced --output demo-output/report.html --overwrite
 
 test: install
@@ -44,5 +43,5 @@ $(BIN)/uv:
 .venv-oldest/installed: pyproject.toml | $(BIN)/uv
 	$(PYTHON) -m venv --without-pip .venv-oldest
 	$(UV) --python .venv-oldest/bin/python --editable '.[dev]' \
-		'pyspark==3.5.*' 'numpy==1.24.*' 'scipy==1.10.*' 'pyarrow==14.*' 'pandas==2.0.*'
+		'pyspark==3.5.*' 'numpy==1.24.*' 'scipy==1.10.*' 'pyarrow==15.*' 'pandas==2.0.*'
 	touch $@

@@ -8,7 +8,7 @@ from typing import Any
 
 
 def load_name(package: str, homes: Mapping[str, str], name: str) -> Any:
-    """`homes` gives each name's module, relative to `package`."""
+    """`homes` gives each name's module, inside jlspark."""
     if name not in homes:
         raise AttributeError(f"module {package!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{package}.{homes[name]}"), name)
+    return getattr(importlib.import_module(f"jlspark.{homes[name]}"), name)

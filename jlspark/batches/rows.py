@@ -1,23 +1,19 @@
-"""On executors: sorting each batch into matrices of good rows and counts of bad ones."""
+"""Sorting each batch into matrices of good rows and counts of bad ones."""
 
 from __future__ import annotations
 
-import gc
-import sys
-from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from functools import cache
-from zipimport import zipimporter
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-from pyspark import TaskContext
 
 from jlspark.batches import vectors
 from jlspark.batches.vectors import Reason
-from jlspark.core.errors import InputError
-from jlspark.core.matrix import Array, Matrix, slices
+from jlspark.core.counts import Counts
+from jlspark.core.errors import BadRowError
+from jlspark.core.matrix import LARGEST_VALUE, Array, Matrix, slices
+from jlspark.core.table import Batch, Vectors
 
 #: The size that batches are kept near, to and from Python.
 BATCH_BYTES = 2**23
@@ -31,49 +27,15 @@ _FAULTS = {
     Reason.NOT_NUMBERS: "holds text that is not a list of numbers like [1, 2.5, 3]: {text}",
     Reason.ELIDED: "holds text shortened with '...', so values are lost; export it in full: {text}",
     Reason.UNREADABLE_LINE: "could not be read from the line {text}",
+    Reason.NEGATIVE_WEIGHT: "holds a negative weight",
 }
-
-
-@dataclass(frozen=True)
-class Vectors:
-    """One input of a job: a vector column, or scalar columns taken together."""
-
-    #: How messages name it.
-    label: str
-    width: int
-    #: The mean count of stored values a row, if the first rows are sparse.
-    nonzeros: float | None = None
-    #: For each reason, a Spark SQL condition that finds such rows; `{width}` is to be filled in.
-    finders: dict[Reason, str] = field(default_factory=dict)
-
-
-@dataclass
-class Counts:
-    rows: int = 0
-    bad: Counter[str] = field(default_factory=Counter)
-
-    @property
-    def good(self) -> int:
-        return self.rows - sum(self.bad.values())
-
-    def __add__(self, other: Counts) -> Counts:
-        return Counts(self.rows + other.rows, self.bad + other.bad)
-
-    @property
-    def reasons(self) -> str:
-        return ", ".join(f"{count:,} {reason}" for reason, count in self.bad.most_common())
-
-    def require_some_good(self) -> None:
-        if self.rows and not self.good:
-            raise InputError(f"Every row is bad ({self.reasons}). Check the input columns.")
-
-    def require_same(self, again: Counts) -> None:
-        """Refuse a later pass that met other rows."""
-        if self != again:
-            raise InputError(
-                f"The input changed between passes, from {self.rows:,} rows ({self.good:,} good) "
-                f"to {again.rows:,} ({again.good:,} good). Run again on input that stays as it is."
-            )
+#: Spark SQL conditions that find such rows in a column of arrays.
+_FINDERS = {
+    Reason.NULL: "{name} IS NULL",
+    Reason.NULL_VALUE: "exists({name}, x -> x IS NULL)",
+    Reason.NOT_FINITE: "exists({name}, x -> isnan(x) OR abs(x) > 1e140)",
+    Reason.WRONG_LENGTH: "size({name}) != {width}",
+}
 
 
 @dataclass(frozen=True)
@@ -84,27 +46,48 @@ class Sorted:
     reasons: Array
     matrices: tuple[Matrix, ...]
 
+    def carried_where(self, good: bool) -> list[pa.Array]:
+        if good and not self.reasons.any():
+            return self.carried
+        wanted = pa.array((self.reasons == 0) == good)
+        return [column.filter(wanted) for column in self.carried]
+
 
 @dataclass(frozen=True)
 class Decoder:
     """Reads batches laid out as: carried columns, the inputs, then any unreadable lines."""
 
     inputs: tuple[Vectors, ...]
+    #: Each input as SQL would name it, or "" for scalar columns.
+    sql_names: tuple[str, ...]
     skip_bad_rows: bool
-    has_unreadable: bool
+    has_unreadable: bool = False
+    #: The rows before each partition, where the engine knows them.
+    starts: tuple[int, ...] = ()
 
     def sort(
-        self, batches: Iterable[pa.RecordBatch], counts: Counts, most_rows: int = 2**31
+        self, number: int, batches: Iterable[pa.RecordBatch], counts: Counts, most_rows: int = 2**31
     ) -> Iterator[Sorted]:
+        """The batches of partition `number`."""
         for whole in batches:
             for part in slices(whole.num_rows, most_rows):
-                yield self._sort(whole[part].columns, counts)
-        _speed_up_later_tasks()
+                yield self._sort(number, whole[part].columns, counts)
 
-    def _sort(self, columns: list[pa.Array], counts: Counts) -> Sorted:
+    def good_rows(
+        self, number: int, batches: Iterable[pa.RecordBatch], counts: Counts
+    ) -> Iterator[Batch]:
+        """What a fold sees."""
+        for piece in self.sort(number, batches, counts):
+            if piece.matrices[0].shape[0]:
+                yield (*piece.matrices, *piece.carried_where(good=True))
+
+    def _sort(self, number: int, columns: list[pa.Array], counts: Counts) -> Sorted:
         lines = columns.pop() if self.has_unreadable else None
         carried, sources = columns[: -len(self.inputs)], columns[-len(self.inputs) :]
-        decoded = [vectors.decode(c, v.width) for c, v in zip(sources, self.inputs, strict=True)]
+        decoded = [
+            vectors.decode(column, found.width, found.role)
+            for column, found in zip(sources, self.inputs, strict=True)
+        ]
         reasons = np.zeros(len(columns[0]), np.int8)
         if lines is not None:
             reasons[lines.is_valid().to_numpy(zero_copy_only=False)] = Reason.UNREADABLE_LINE
@@ -115,7 +98,10 @@ class Decoder:
             at = next((i for i, (_, own) in enumerate(decoded) if own[row]), 0)
             reason = Reason(reasons[row])
             source: pa.Array = lines if reason is Reason.UNREADABLE_LINE else sources[at]
-            raise _bad_row(self.inputs[at], reason, source[row : row + 1], counts.rows + row)
+            place = f"row {counts.rows + row + 1:,} of partition {number}"
+            if self.starts:
+                place = f"row {self.starts[number] + counts.rows + row + 1:,}"
+            raise self._bad_row(at, reason, source[row : row + 1], place)
         counts.rows += len(reasons)
         for code, count in zip(*np.unique(reasons[reasons > 0], return_counts=True), strict=True):
             counts.bad[Reason(code).name.lower()] += int(count)
@@ -123,39 +109,27 @@ class Decoder:
             matrix if np.array_equal(own, reasons) else matrix[reasons[own == 0] == 0]
             for matrix, own in decoded
         )
+        for matrix in matrices:
+            counts.witness(matrix)
         return Sorted(carried, reasons, matrices)
 
-
-def partition_id() -> int:
-    context = TaskContext.get()
-    return context.partitionId() if context else 0
-
-
-def _speed_up_later_tasks() -> None:
-    """Spare a reused worker two chores that pyspark repeats for every task."""
-    if TaskContext.get() is None:
-        return
-    # It has each cached importer read its archive's index again. They are remade on demand.
-    for path, importer in list(sys.path_importer_cache.items()):
-        if isinstance(importer, zipimporter):
-            del sys.path_importer_cache[path]
-    _freeze_imports()
+    def _bad_row(self, at: int, reason: Reason, cell: pa.Array, place: str) -> BadRowError:
+        source, name = self.inputs[at], self.sql_names[at]
+        text = repr(str(cell[0].as_py())[:80]) if "{text}" in _FAULTS[reason] else ""
+        length = int(vectors.lengths(cell)[0]) if reason is Reason.WRONG_LENGTH else 0
+        fault = _FAULTS[reason].format(length=length, width=source.width, text=text)
+        label, find = source.label, ""
+        if source.layout.columns and reason in (Reason.NULL_VALUE, Reason.NOT_FINITE):
+            label = f"column {source.layout.columns[_first_fault(cell, source, reason)]!r}"
+        if name and reason in _FINDERS and (reason is Reason.NULL or pa.types.is_list(cell.type)):
+            condition = _FINDERS[reason].format(name=name, width=source.width)
+            find = f" Find such rows with the filter: {condition} ."
+        return BadRowError(f"Bad row: {label} {fault} ({place}).{find} {BadRowError.REMEDY}")
 
 
-@cache
-def _freeze_imports() -> None:
-    """Once: keep the modules' objects out of the full collection that follows each task."""
-    gc.freeze()
-
-
-def _bad_row(source: Vectors, reason: Reason, cell: pa.Array, row: int) -> InputError:
-    text = repr(str(cell[0].as_py())[:80]) if "{text}" in _FAULTS[reason] else ""
-    length = int(vectors.lengths(cell)[0]) if reason is Reason.WRONG_LENGTH else 0
-    fault = _FAULTS[reason].format(length=length, width=source.width, text=text)
-    finder = source.finders.get(reason)
-    find = f" Find such rows with the filter: {finder} ." if finder else ""
-    return InputError(
-        f"Bad row: {source.label} {fault} (row {row + 1:,} of partition {partition_id()}).{find}"
-        " Mend the input, or set such rows aside with --on-bad-rows skip or quarantine"
-        " (onBadRows='skip' or on_bad_rows='skip' in Python)."
-    )
+def _first_fault(cell: pa.Array, source: Vectors, reason: Reason) -> int:
+    values = cell[0].as_py()
+    if reason is Reason.NULL_VALUE:
+        return int(values.index(None))
+    sizes = np.abs(np.array(values, float))
+    return int(np.argmax((sizes > LARGEST_VALUE) | (np.isnan(sizes) & (source.role != "gappy"))))

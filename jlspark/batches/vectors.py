@@ -9,6 +9,7 @@ import pyarrow as pa
 from scipy import sparse
 
 from jlspark.core.matrix import Array, Matrix, as_matrix, unusable_rows
+from jlspark.core.table import Role
 
 
 class Reason(IntEnum):
@@ -23,6 +24,7 @@ class Reason(IntEnum):
     NOT_NUMBERS = 6
     ELIDED = 7
     UNREADABLE_LINE = 8
+    NEGATIVE_WEIGHT = 9
 
 
 _NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf|infinity)"
@@ -34,26 +36,32 @@ _CELL = "|".join(
 )
 
 
-def decode(column: pa.Array, width: int) -> tuple[Matrix, Array]:
+def decode(column: pa.Array, width: int, role: Role = "values") -> tuple[Matrix, Array]:
     """The good rows of `column` as a matrix, and a `Reason` for every row.
 
     Good dense rows are a view of the Arrow buffer. A batch with any sparse row becomes CSR.
     """
     reasons = np.zeros(len(column), np.int8)
     _mark(reasons, _nulls(column), Reason.NULL)
+    if role == "bytes":
+        return _from_bytes(column, width, reasons), reasons
+    if role == "gappy":
+        column = _with_nans(column)
     if pa.types.is_struct(column.type):
         matrix = _from_ml_vectors(column, width, reasons)
     else:
         matrix = _from_lists(_as_lists(column, reasons), width, reasons)
-    unusable = unusable_rows(matrix)
-    if len(unusable):
-        reasons[np.flatnonzero(reasons == 0)[unusable]] = Reason.NOT_FINITE
-        matrix = matrix[np.setdiff1d(np.arange(matrix.shape[0]), unusable)]
+    unusable = unusable_rows(matrix, allow_nan=role == "gappy")
+    matrix = _without(matrix, unusable, reasons, Reason.NOT_FINITE)
+    if role == "weight":
+        matrix = _without(matrix, np.flatnonzero(matrix[:, 0] < 0), reasons, Reason.NEGATIVE_WEIGHT)
     return matrix, reasons
 
 
 def lengths(column: pa.Array) -> Array:
     """Each row's own width, or 0 where it has none."""
+    if pa.types.is_binary(column.type):
+        return np.array([len(cell or b"") for cell in column.to_pylist()], np.int64)
     if not pa.types.is_struct(column.type):
         return _lengths(_as_lists(column, np.zeros(len(column), np.int8)))
     kind, size, _, values = column.flatten()
@@ -83,6 +91,60 @@ def encode_ml_vector(values: Array) -> pa.Array:
     kinds = pa.array(np.ones(count, np.int8))
     parts = [kinds, pa.nulls(count, pa.int32()), pa.nulls(count, indices), lists]
     return pa.StructArray.from_arrays(parts, fields=fields)
+
+
+def encode_bytes(codes: Array) -> pa.Array:
+    offsets = np.arange(len(codes) + 1, dtype=np.int32) * codes.shape[1]
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(np.ravel(codes))]
+    return pa.Array.from_buffers(pa.binary(), len(codes), buffers)
+
+
+def from_scalars(columns: list[pa.Array], single: bool) -> pa.Array:
+    """Several columns as one of lists. A cell that is no number becomes a null."""
+    count, dtype = len(columns[0]), np.float32 if single else np.float64
+    values, missing = np.empty((len(columns), count), dtype), np.zeros((len(columns), count), bool)
+    for at, column in enumerate(map(_as_numbers, columns)):
+        values[at], missing[at] = _filled(column), _nulls(column)
+    flat = pa.array(values.T.ravel(), mask=missing.T.ravel() if missing.any() else None)
+    return pa.ListArray.from_arrays(np.arange(count + 1, dtype=np.int32) * len(columns), flat)
+
+
+def _as_numbers(column: pa.Array) -> pa.Array:
+    if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
+        return column
+    if pa.types.is_string(column.type):
+        import pyarrow.compute as pc
+
+        text = pc.utf8_trim_whitespace(column)
+        valid = pc.match_substring_regex(text, f"^{_NUMBER}$", ignore_case=True)
+        column = pc.if_else(valid, pc.replace_substring(text, "+", ""), pa.scalar(None, text.type))
+    return column.cast(pa.float64())
+
+
+def _without(matrix: Matrix, rows: Array, reasons: Array, reason: Reason) -> Matrix:
+    """Mark and drop some of the rows that were good so far."""
+    if len(rows) == 0:
+        return matrix
+    reasons[np.flatnonzero(reasons == 0)[rows]] = reason
+    return matrix[np.setdiff1d(np.arange(matrix.shape[0]), rows)]
+
+
+def _with_nans(column: pa.Array) -> pa.Array:
+    """Lists with NaN for each null value. ML vectors and text hold none."""
+    if not pa.types.is_list(column.type) or column.values.null_count == 0:
+        return column
+    values = column.values
+    values = values if pa.types.is_floating(values.type) else values.cast(pa.float64(), safe=False)
+    return pa.ListArray.from_arrays(column.offsets, values.fill_null(np.nan))
+
+
+def _from_bytes(column: pa.Array, width: int, reasons: Array) -> Array:
+    import pyarrow.compute as pc
+
+    _mark(reasons, _filled(pc.binary_length(column)) != width, Reason.WRONG_LENGTH)
+    good = column.filter(pa.array(reasons == 0)).cast(pa.binary(width))
+    size, start = len(good) * width, good.offset * width
+    return np.frombuffer(good.buffers()[1] or b"", np.uint8, size, start).reshape(-1, width)
 
 
 def _mark(reasons: Array, where: Array, reason: Reason) -> None:

@@ -5,76 +5,93 @@ from __future__ import annotations
 import sys
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from typing import TYPE_CHECKING, Any
 
 import click
-from pyspark.sql import SparkSession
-from rich import progress
-from rich.console import Console
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 _LOG_EVERY = 15  # seconds between progress lines when there is no terminal
+#: How much of the pass under way is done, and how much there is.
+Gauge = Callable[[], tuple[int, int]]
 
 
 class Progress:
-    """Names the step in hand, and follows Spark's tasks: as a bar, or as lines for a log."""
+    """Names the step in hand, and follows its pass: as a bar, or as lines for a log."""
 
-    def __init__(self) -> None:
+    def __init__(self, silent: bool = False) -> None:
+        self._silent = silent
         self._step, self._since = "", time.monotonic()
         self._stop = threading.Event()
         self._watcher: threading.Thread | None = None
-        self._bar = progress.Progress(
-            progress.SpinnerColumn(),
-            progress.TextColumn("{task.description}", markup=False),
-            progress.BarColumn(),
-            progress.TaskProgressColumn(),
-            progress.TimeElapsedColumn(),
-            console=Console(stderr=True),
-            transient=True,
-            refresh_per_second=4,
-            redirect_stdout=False,
-        )
-        self._live = sys.stderr.isatty()
+        self._gauge: Gauge = lambda: (0, 0)
+        self._unit = ""
+        self._bar: Any = None
 
     def step(self, text: str) -> None:
         self._step, self._since = text, time.monotonic()
         self.say(text)
 
     def say(self, text: str) -> None:
-        if self._bar.live.is_started:
+        if self._bar is not None:
             self._bar.console.print(text, markup=False, highlight=False, soft_wrap=True)
-        else:
+        elif not self._silent:
             click.echo(text, err=True)
 
-    def follow(self, spark: SparkSession) -> None:
-        if self._live:
-            self._bar.add_task("", total=None)
-            self._bar.start()
-        self._watcher = threading.Thread(target=self._watch, args=(spark,), daemon=True)
-        self._watcher.start()
+    def follow(self, gauge: Gauge, unit: str) -> None:
+        self._gauge, self._unit = gauge, unit
+        if self._watcher is None:
+            self._bar = _started_bar() if sys.stderr.isatty() else None
+            self._watcher = threading.Thread(target=self._watch, daemon=True)
+            self._watcher.start()
 
     def close(self) -> None:
         self._stop.set()
         if self._watcher is not None:
             self._watcher.join(2)
-        if self._bar.live.is_started:
+        if self._bar is not None:
             self._bar.stop()
 
-    def _watch(self, spark: SparkSession) -> None:
+    def _watch(self) -> None:
         with suppress(Exception):  # progress must never fail a job
-            while not self._stop.wait(0.5 if self._live else 3):
-                tracker = spark.sparkContext.statusTracker()
-                stages = [tracker.getStageInfo(id) for id in tracker.getActiveStageIds()]
-                done = sum(stage.numCompletedTasks for stage in stages if stage)
-                total = sum(stage.numTasks for stage in stages if stage)
-                if self._live:
-                    task = self._bar.task_ids[0]
-                    self._bar.update(
-                        task, description=self._step, completed=done, total=total + 0.01
-                    )
+            while not self._stop.wait(3 if self._bar is None else 0.25):
+                done, total = self._gauge()
+                if self._bar is not None:
+                    self._bar.update(0, description=self._step, completed=done, total=total + 0.01)
                 elif total and time.monotonic() - self._since > _LOG_EVERY:
                     self._since = time.monotonic()
-                    self.say(f"  {done:,} of {total:,} tasks done")
+                    self.say(f"  {done:,} of {total:,} {self._unit} done")
+
+
+def tasks_of(spark: SparkSession) -> Gauge:
+    def gauge() -> tuple[int, int]:
+        tracker = spark.sparkContext.statusTracker()
+        stages = list(filter(None, map(tracker.getStageInfo, tracker.getActiveStageIds())))
+        return sum(s.numCompletedTasks for s in stages), sum(s.numTasks for s in stages)
+
+    return gauge
+
+
+def _started_bar() -> Any:
+    from rich import console, progress  # slow to import, and a scheduled job shows no bar
+
+    bar = progress.Progress(
+        progress.SpinnerColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+        console=console.Console(stderr=True),
+        transient=True,
+        refresh_per_second=4,
+        redirect_stdout=False,
+    )
+    bar.add_task("", total=None)
+    bar.start()
+    return bar
 
 
 def show(lines: Mapping[str, str]) -> None:

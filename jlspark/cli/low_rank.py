@@ -2,23 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import fields, replace
-from typing import Any
+from dataclasses import dataclass
 
 import click
 
 from jlspark.cli import options
 from jlspark.cli.options import Limit, job, option
 from jlspark.cli.run import Run
-from jlspark.core.errors import InputError
-from jlspark.io.model_format import METADATA, read_model_of
-from jlspark.io.output import copy_quarantine
-from jlspark.pca import passes as pca
-from jlspark.pca import updates
-from jlspark.pca.model import LowRankModel, round_up
+from jlspark.cli.update import update
+from jlspark.core.table import Table, output_of
+from jlspark.pca import passes
+from jlspark.pca.model import LowRankModel
 from jlspark.pca.settings import FitSettings
-from jlspark.spark import mapping
-from jlspark.spark.table import Table
 
 _FITTING = (
     option("--rank", int, "The number of components.", "K"),
@@ -37,17 +32,21 @@ _FITTING = (
 _SHARED = (*options.READING, *options.BAD_ROWS, options.OVERWRITE)
 
 
+@dataclass(frozen=True)
+class _Batch:
+    batch_id: str | None = None
+
+
 @job(options.INPUT, options.OUTPUT, *_FITTING, *options.WRITING, *_SHARED)
 def reduce(run: Run) -> None:
     """Fit principal components, and write the reduced rows.
 
     OUTPUT is a Parquet folder, with the model in OUTPUT/_model.
     """
-    settings = _settings(run)
-    table = run.open_table()
+    settings, table = _open(run)
     with run.publishing() as folder:
         model = _fit(run, table, settings)
-        run.write_rows(table, mapping.output_of(model, table, run["output_col"]), folder)
+        run.write_rows(table, [output_of(model, run.writing.output_col or "")], folder)
         run.quarantine(table, folder)
         run.store(model, folder)
 
@@ -64,94 +63,22 @@ def reduce(run: Run) -> None:
 )
 def fit(run: Run) -> None:
     """Fit or update principal components, and write the model alone."""
-    if run["update"] is not None:
-        return _update(run)
-    settings = _settings(run)
-    table = run.open_table()
+    if run.paths.update is not None:
+        return update(run)
+    settings, table = _open(run)
     with run.publishing() as folder:
         model = _fit(run, table, settings)
         run.quarantine(table, folder)
         run.store(model, folder)
 
 
-def _settings(run: Run, **changes: Any) -> FitSettings:
-    given = {field.name: run[field.name] for field in fields(FitSettings)}
-    given |= {"center": run["center"] is not False} | changes
-    if given["rank"] is None and given["variance"] is None:
-        raise InputError("Say how many components to keep: --rank K, or a share with --variance F.")
-    if run["batch_id"] is not None and not run["batch_id"].strip():
-        raise InputError("--batch-id is empty. Give a name for these rows, such as their date.")
-    return FitSettings(**given)
+def _open(run: Run) -> tuple[FitSettings, Table]:
+    settings = run.parse(FitSettings)
+    found = run.read_input()
+    return settings, run.open_table(found, *settings.inputs(found.features))
 
 
 def _fit(run: Run, table: Table, settings: FitSettings) -> LowRankModel:
-    model, counts = pca.fit(table, settings, run.step)
+    model, counts = passes.fit(table, settings, run, run.parse(_Batch).batch_id)
     run.check_counts(counts)
-    if settings.sketch_size is None:
-        size = model.sketch.size
-        why = ", which is exact" if size >= table.width else "; --sketch-size changes it"
-        how = "" if settings.dim else " and no projection"
-        run.note(f"Picked a sketch of {size:,} rows{how}{why}.")
-    return replace(model, batches=(replace(model.batches[0], id=run["batch_id"]),))
-
-
-def _update(run: Run) -> None:
-    name = run["batch_id"]
-    if name is None:
-        raise InputError("--update needs --batch-id, such as the date, so that a rerun is safe.")
-    # The new model holds all of the old, so it may take its place, but not that of an output.
-    source, target = run.place(run["update"]).resolved(), run.place(run["output"]).resolved()
-    in_place = str(source) == str(target) and ((source / METADATA).exists() or not source.exists())
-    old = run.read_model(run["update"], LowRankModel, replaceable=in_place)
-    settings = _update_settings(run, old)
-    run.read_input(old)
-    table = None if updates.holds(old, name) else run.open_table(old)
-    with run.publishing() as folder:
-        if in_place and read_model_of(LowRankModel, target).batches != old.batches:
-            raise InputError(
-                f"Another run has just updated {target}, so this one published nothing. "
-                "Run it again."
-            )
-        if table is None:
-            run.note(f"The model already holds batch {name!r}, so it is not counted again.")
-            model = old
-        else:
-            batch, counts = pca.fit(table, settings, run.step)
-            run.check_counts(counts)
-            model = updates.update(old, batch.sketch, name, batch.output_dim)
-            run.describe(model)  # a failed run's record then shows the drift
-            _check_update(run, model)
-            run.quarantine(table, folder)
-        if in_place:
-            copy_quarantine(target, folder)
-        run.store(model, folder)
-
-
-def _update_settings(run: Run, old: LowRankModel) -> FitSettings:
-    size, center, asked = old.sketch.size, old.sketch.center, run["sketch_size"]
-    resized = asked not in (None, size) and min(asked, run["dim"] or old.input_dim) != size
-    if resized or run["center"] not in (None, center):
-        raise InputError(
-            f"The old model has a sketch of {size:,} rows and is {'' if center else 'not '}"
-            "centred, which an update cannot change. Leave out --sketch-size and --center."
-        )
-    rank = old.output_dim if run["rank"] is None else run["rank"]
-    if run["variance"] is not None:
-        run.note(f"An update keeps the rank at {rank}, whatever --variance says; --rank sets it.")
-    return _settings(run, rank=rank, variance=None, sketch_size=size, tolerance=None, center=center)
-
-
-def _check_update(run: Run, model: LowRankModel) -> None:
-    drift, limit, tolerance = model.batches[-1].drift, run["max_drift"], run["tolerance"]
-    if drift is not None and limit is not None and drift.excess > limit:
-        raise InputError(
-            f"The batch has drifted by {drift.excess:.4f}, past --max-drift {limit:g}: the old "
-            f"model misses {drift.residual:.2%} of its variance, against "
-            f"{drift.residual - drift.excess:.2%} on its own rows. "
-            "Check the batch, or raise the limit."
-        )
-    if tolerance is not None and not model.error_ratio <= 1 + tolerance:
-        raise InputError(
-            f"The updated model is certified to {round_up(model.error_ratio)}, outside --tolerance "
-            f"{tolerance:g}. Its sketch cannot grow: fit anew, or raise the tolerance."
-        )
+    return model

@@ -12,7 +12,7 @@ import click
 from jlspark._version import __version__
 from jlspark.cli import low_rank, plan, project, report, solvers, stored
 from jlspark.core.errors import InputError
-from jlspark.io.readers.failures import scrub
+from jlspark.io.messages import scrub
 
 _COMMANDS = (
     low_rank.reduce,

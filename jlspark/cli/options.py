@@ -10,6 +10,7 @@ import click
 
 from jlspark.cli import config
 from jlspark.cli.run import Run
+from jlspark.io.engines import ENGINES
 from jlspark.projections.choice import METHODS
 
 
@@ -65,6 +66,12 @@ SEED = option("--seed", int, "The seed of the random projection.", "S", default=
 OVERWRITE = flag("--overwrite", "Replace an existing output, once the new one is whole.")
 
 READING = (
+    option(
+        "--engine",
+        click.Choice(ENGINES),
+        "Spark, or threads in this process. auto takes those where nothing asks for Spark.",
+        default="auto",
+    ),
     option("--input-col", str, "The vector column.  [default: features]", "NAME"),
     names("--input-cols", "Numeric columns to use as the vector: names, or patterns like 'px*'."),
     names("--exclude-cols", "Columns to keep out of the features."),

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import click
 
 from jlspark.cli import console, options
 from jlspark.cli.options import flag, job, option
 from jlspark.cli.run import Run
-from jlspark.core.errors import InputError, byte_size
+from jlspark.core.errors import EmptyInputError, InputError, byte_size
 from jlspark.core.plan import Needs, Shape
 from jlspark.pca.model import round_up
 from jlspark.pca.plan import LowRankPlan, plan_low_rank
@@ -19,10 +20,24 @@ from jlspark.projections import plan as planning
 from jlspark.projections.choice import PROVED
 from jlspark.projections.plan import ProjectionPlan
 from jlspark.projections.settings import ProjectionSettings
-from jlspark.spark.table import EmptyInputError
 
 _USUAL_EPS = 0.1
 _USUAL_RANK = 20
+
+
+@dataclass(frozen=True)
+class _Asked:
+    rows: int | None = None
+    width: int | None = None
+    nonzeros: float | None = None
+    float32: bool = False
+    eps: float | None = None
+    dim: int | None = None
+    method: str | None = None
+    rank: int | None = None
+    sketch_size: int | None = None
+    tolerance: float | None = None
+    json: bool = False
 
 
 @job(
@@ -45,8 +60,9 @@ def plan(run: Run) -> None:
 
     Give INPUT, or --rows and --width, which need no Spark.
     """
-    projecting, fitting = _settings(run)
-    shape = _shape(run)
+    asked = run.parse(_Asked)
+    projecting, fitting = _settings(asked)
+    shape = _shape(run, asked)
     projection, advice = None, []
     if projecting is not None:
         needed = planning.dim_needed(shape, projecting)
@@ -64,7 +80,7 @@ def plan(run: Run) -> None:
     figures = {"input": shape, "projection": projection, "low_rank": low_rank}
     content = {name: part and asdict(part) for name, part in figures.items()} | {"advice": advice}
     run.record.content["plan"] = content
-    if run["json"]:
+    if asked.json:
         click.echo(json.dumps(content, indent=1))
         return
     blocks = [{"Input": _input_line(shape)} | ({"Advice": " ".join(advice)} if advice else {})]
@@ -77,10 +93,10 @@ def plan(run: Run) -> None:
         console.show(lines)
 
 
-def _settings(run: Run) -> tuple[ProjectionSettings | None, FitSettings | None]:
+def _settings(asked: _Asked) -> tuple[ProjectionSettings | None, FitSettings | None]:
     """--dim and --method go to the fit, as in `reduce`, unless --eps asks for a projection too."""
-    eps, dim, method, rank = run["eps"], run["dim"], run["method"], run["rank"]
-    sizes = {"sketch_size": run["sketch_size"], "tolerance": run["tolerance"]}
+    eps, dim, method, rank = asked.eps, asked.dim, asked.method, asked.rank
+    sizes: dict[str, Any] = {"sketch_size": asked.sketch_size, "tolerance": asked.tolerance}
     if rank is not None and eps is None:
         return None, FitSettings(rank, method=method, dim=dim, **sizes)
     if rank is None and any(value is not None for value in sizes.values()):
@@ -90,19 +106,20 @@ def _settings(run: Run) -> tuple[ProjectionSettings | None, FitSettings | None]:
     return ProjectionSettings(dim, eps, method or "auto"), fitting
 
 
-def _shape(run: Run) -> Shape:
-    if run["input"] is None:
-        if run["rows"] is None or run["width"] is None:
+def _shape(run: Run, asked: _Asked) -> Shape:
+    if run.paths.input is None:
+        if asked.rows is None or asked.width is None:
             raise InputError("Give an INPUT to look at, or its shape with --rows N and --width D.")
-        return Shape(run["rows"], run["width"], run["nonzeros"], run["float32"])
-    if run["width"] is not None or run["nonzeros"] is not None or run["float32"]:
+        return Shape(asked.rows, asked.width, asked.nonzeros, asked.float32)
+    if asked.width is not None or asked.nonzeros is not None or asked.float32:
         raise InputError("INPUT has its own --width, --nonzeros and --float32. Leave those out.")
-    table, rows = run.open_table(), run["rows"]
+    found = run.read_input()
+    table, rows = run.open_table(found, found.features), asked.rows
     if rows is None:
         run.step("Counting the rows")
         if not (rows := table.count()):
             raise EmptyInputError
-    return Shape(rows, table.width, table.nonzeros, table.selections[0].single)
+    return Shape(rows, table.width, table.nonzeros, table.inputs[0].single)
 
 
 def _no_help(shape: Shape, settings: ProjectionSettings, needed: int) -> str:

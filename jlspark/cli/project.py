@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import click
 
@@ -14,11 +14,16 @@ from jlspark.codes import compact_model
 from jlspark.codes.compact_model import CompactModel
 from jlspark.core.errors import InputError
 from jlspark.core.model import Model
-from jlspark.projections import distortion
-from jlspark.projections import passes as random_projection
+from jlspark.core.table import output_of
+from jlspark.projections import distortion, passes
 from jlspark.projections.model import ProjectionModel
 from jlspark.projections.settings import ProjectionSettings
-from jlspark.spark import mapping
+
+
+@dataclass(frozen=True)
+class _Projecting:
+    compact: str | None = None
+    max_distortion: float | None = None
 
 
 @job(
@@ -44,28 +49,28 @@ def project(run: Run) -> None:
 
     OUTPUT is a Parquet folder, with the model in OUTPUT/_model.
     """
-    settings = ProjectionSettings(run["dim"], run["eps"], run["method"] or "auto", run["seed"])
-    code = run["compact"]
+    settings, own = run.parse(ProjectionSettings), run.parse(_Projecting)
+    code, limit = own.compact, own.max_distortion
     if code is not None:
         settings = compact_model.settings_for(code, settings)
-    if code == "bits" and run["max_distortion"] is not None:
+    if code == "bits" and limit is not None:
         raise InputError("Sign bits keep angles, not distances. Leave out --max-distortion.")
-    table = run.open_table()
-    plain = random_projection.fit(table, settings)
-    wanted = distortion.sample_size(table.nonzeros or table.width)
-    rate = 0 if code == "bits" else wanted / max(1, plain.n_rows or table.estimated_rows())
+    found = run.read_input()
+    table = run.open_table(found, found.features)
+    plain = passes.fit(table, settings)
+    column = output_of(_with_code(plain, code), run.writing.output_col or "")
+    tap = None if code == "bits" else passes.sampling(table, column.compute, plain.n_rows)
     with run.publishing() as folder:
-        column = mapping.output_of(_with_code(plain, code), table, run["output_col"])
-        written, measured = run.write_rows(table, column, folder, rate), None
-        if written.sample:
-            before, after = written.sample
+        (sample, counts), measured = run.write_rows(table, [column], folder, tap), None
+        if sample:
+            before, after = sample
             measured = distortion.measure(before, codes.from_int8(after) if code else after)
-        model = _with_code(replace(plain, n_rows=written.counts.good, distortion=measured), code)
+        model = _with_code(replace(plain, n_rows=counts.good, distortion=measured), code)
         run.describe(model)
-        if measured and run["max_distortion"] is not None and measured.max > run["max_distortion"]:
+        if measured and limit is not None and measured.max > limit:
             raise InputError(
                 f"The worst of {measured.n_pairs:,} sampled pairs is distorted by "
-                f"{measured.max:.3f}, past --max-distortion {run['max_distortion']:g}. "
+                f"{measured.max:.3f}, past --max-distortion {limit:g}. "
                 f"Project to more than {model.output_dim:,} dimensions, or raise the limit."
             )
         run.quarantine(table, folder)
@@ -73,4 +78,4 @@ def project(run: Run) -> None:
 
 
 def _with_code(plain: ProjectionModel, code: str | None) -> Model:
-    return plain if code is None else CompactModel(plain, code)
+    return plain if code is None else CompactModel(plain, code, layout=plain.layout)

@@ -12,9 +12,9 @@ from importlib import metadata
 from typing import Any
 
 from jlspark._version import __version__
-from jlspark.batches.rows import Counts
+from jlspark.core.counts import Counts
 from jlspark.core.model import Json, Model
-from jlspark.io.readers.failures import scrub
+from jlspark.io.messages import scrub
 
 RECORD = "_run.json"
 
@@ -33,6 +33,7 @@ class Record:
             "started": datetime.now(timezone.utc).isoformat(timespec="seconds"),
             "versions": {"jlspark": __version__, "python": platform.python_version()},
             "settings": {name: _without_secrets(value) for name, value in sorted(params.items())},
+            "engine": None,
             "input": None,
             "rows": None,
             "model": None,
@@ -47,6 +48,11 @@ class Record:
 
     def step(self, name: str) -> None:
         self._steps.append((name, self.seconds))
+
+    def ran_on(self, engine: str, version: str | None = None, master: str | None = None) -> None:
+        """Both engines give every key. `version` and `master` are Spark's."""
+        self.content["engine"], self.content["versions"]["spark"] = engine, version
+        self.content["settings"] |= {"master": master, "engine": engine}
 
     def count(self, counts: Counts) -> None:
         self.content["rows"] = {

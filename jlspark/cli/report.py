@@ -12,8 +12,8 @@ from jlspark.cli.run import Run
 from jlspark.core.errors import InputError
 from jlspark.core.model import Model
 from jlspark.io import publish
+from jlspark.io.messages import scrub
 from jlspark.io.model_format import INSIDE_OUTPUT
-from jlspark.io.readers.failures import scrub
 from jlspark.io.storage import Place
 from jlspark.report import render
 
@@ -25,12 +25,13 @@ from jlspark.report import render
 )
 def report(run: Run) -> None:
     """Draw a model as one self-contained HTML page."""
-    model = run.read_model(run["model"], Model)  # type: ignore[type-abstract]
+    path = run.paths.model or ""
+    model = run.read_model(path, Model)  # type: ignore[type-abstract]
     run.describe(model)
-    target = run.place(run["output"])
-    _check_target(target, run.place(run["model"]))
+    target = run.output
+    _check_target(target, run.place(path))
     run.check_output()
-    _write(target.resolved() if target.local else target, render(model, scrub(run["model"], {})))
+    _write(target.resolved() if target.local else target, render(model, scrub(path, {})))
     console.show({"Report": scrub(str(target), {})})
 
 

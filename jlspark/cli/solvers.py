@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import click
 
 from jlspark.cli import options
 from jlspark.cli.options import flag, job, option
 from jlspark.cli.run import Run
+from jlspark.core.table import output_of
+from jlspark.solvers import passes
 from jlspark.solvers.clustering import KMeansSettings
 from jlspark.solvers.least_squares import RegressionSettings
-from jlspark.spark import clustering, mapping, regression
 
 _SHARED = (*options.READING, *options.BAD_ROWS, options.OVERWRITE)
+
+
+@dataclass(frozen=True)
+class _Label:
+    label_col: str
 
 
 @job(
@@ -30,12 +38,11 @@ def regress(run: Run) -> None:
 
     `jlspark transform` then writes its predictions.
     """
-    settings = RegressionSettings(
-        run["intercept"], run["ridge"], run["precise"], run["sketch_size"], run["seed"]
-    )
-    table = run.open_table(None, [run["label_col"]])
+    settings, label = run.parse(RegressionSettings), run.parse(_Label).label_col
+    found = run.read_input()
+    table = run.open_table(found, found.features, [label])
     with run.publishing() as folder:
-        model, counts = regression.fit(table, settings, run.step)
+        model, counts = passes.regress(table, settings, run)
         run.check_counts(counts)
         run.quarantine(table, folder)
         run.store(model, folder)
@@ -57,12 +64,16 @@ def kmeans(run: Run) -> None:
 
     OUTPUT is a Parquet folder, with the centres in the model in OUTPUT/_model.
     """
-    method = run["method"] or "auto"
-    settings = KMeansSettings(run["k"], run["dim"], method, run["seed"], run["refine"])
-    table = run.open_table()
+    from jlspark.spark import clustering
+    from jlspark.spark.table import SparkTable
+
+    settings, run.needs_spark = run.parse(KMeansSettings), "k-means calls MLlib"
+    found = run.read_input()
+    table = run.open_table(found, found.features)
+    assert isinstance(table, SparkTable)
     with run.publishing() as folder:
-        model, counts = clustering.fit(table, settings, run.step)
+        model, counts = clustering.fit(table, settings, run)
         run.check_counts(counts)
-        run.write_rows(table, mapping.output_of(model, table, run["output_col"]), folder)
+        run.write_rows(table, [output_of(model, run.writing.output_col or "")], folder)
         run.quarantine(table, folder)
         run.store(model, folder)

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import json
+from dataclasses import dataclass
 
 import click
 
 from jlspark.cli import console, options
 from jlspark.cli.options import flag, job, option
 from jlspark.cli.run import Run
+from jlspark.cli.settings import Showing
 from jlspark.core.errors import whole_number
 from jlspark.core.model import Model
+from jlspark.core.table import input_of, output_of
 from jlspark.pca import updates
 from jlspark.pca.model import LowRankModel
 from jlspark.report import summary
-from jlspark.spark import mapping
 
 
 @job(
@@ -28,12 +30,19 @@ from jlspark.spark import mapping
 )
 def transform(run: Run) -> None:
     """Apply a stored model to new rows."""
-    model = run.read_model(run["model"], Model)  # type: ignore[type-abstract]
-    table = run.open_table(model)
+    model = run.read_model(run.paths.model, Model)  # type: ignore[type-abstract]
+    found = run.read_input(model)
+    table = run.open_table(found, input_of(model, found.features))
     with run.publishing() as folder:
-        run.write_rows(table, mapping.output_of(model, table, run["output_col"]), folder)
+        run.write_rows(table, [output_of(model, run.writing.output_col or "")], folder)
         run.quarantine(table, folder)
         run.describe(model)
+
+
+@dataclass(frozen=True)
+class _Merging:
+    models: tuple[str, ...]
+    rank: int | None = None
 
 
 @job(
@@ -44,8 +53,9 @@ def transform(run: Run) -> None:
 )
 def merge(run: Run) -> None:
     """Join low-rank models of separate rows into one."""
-    rank = None if run["rank"] is None else whole_number("The rank", run["rank"])
-    models = [(path, run.read_model(path, LowRankModel)) for path in run["models"]]
+    asked = run.parse(_Merging)
+    rank = None if asked.rank is None else whole_number("The rank", asked.rank)
+    models = [(path, run.read_model(path, LowRankModel)) for path in asked.models]
     with run.publishing() as folder:
         run.step(f"Merging {len(models):,} models")
         run.store(updates.join(models, rank), folder)
@@ -54,10 +64,10 @@ def merge(run: Run) -> None:
 @job(click.Argument(["model"]), flag("--json", "Print every figure, as JSON."))
 def inspect(run: Run) -> None:
     """Show what a model is, and how good."""
-    model = run.read_model(run["model"], Model)  # type: ignore[type-abstract]
+    model = run.read_model(run.paths.model, Model)  # type: ignore[type-abstract]
     run.describe(model)
     figures = run.record.content["model"]
-    if run["json"]:
+    if run.parse(Showing).json:
         click.echo(json.dumps(figures, indent=1))
         return
     lines = {"Kind": model.kind.replace("_", "-")}

@@ -11,6 +11,26 @@ class InputError(ValueError):
     """Options, data or a model cannot be used. The message names the cause and the remedy."""
 
 
+class EmptyInputError(InputError):
+    """There is no row to learn from."""
+
+    def __str__(self) -> str:
+        return "The input is empty: it has no rows. Check its path and filters."
+
+
+class BadRowError(InputError):
+    """A row is no vector, and bad rows are not to be skipped."""
+
+    REMEDY = (
+        "Mend the input, or set such rows aside with --on-bad-rows skip or quarantine"
+        " (onBadRows='skip' or on_bad_rows='skip' in Python)."
+    )
+
+
+class NeedsSparkError(InputError):
+    """Only Spark's own reader or writer is sure to get this right. The message says what it is."""
+
+
 def whole_number(name: str, value: object, *, least: int = 1, most: int = 2**63 - 1) -> int:
     """Return `value` as an int, or refuse it."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:

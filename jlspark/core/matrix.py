@@ -79,7 +79,7 @@ def _from_objects(values: Array) -> Array:
     return values.astype(np.float64) if values.dtype == object else values
 
 
-def unusable_rows(matrix: Matrix) -> Array:
+def unusable_rows(matrix: Matrix, *, allow_nan: bool = False) -> Array:
     """The numbers of the rows that hold a NaN, an infinity or a value too large to square."""
     values = matrix.data if sparse.issparse(matrix) else matrix
     flat = values.ravel(order="K")
@@ -87,7 +87,9 @@ def unusable_rows(matrix: Matrix) -> Array:
     with np.errstate(all="ignore"):
         if np.float64(flat @ flat) < limit**2:  # one BLAS pass clears ordinary data
             return np.empty(0, np.intp)
-        bad = ~np.isfinite(values) | (np.abs(values) > limit)
+        bad = np.isinf(values) | (np.abs(values) > limit)
+        if not allow_nan:
+            bad |= np.isnan(values)
     if sparse.issparse(matrix):
         return np.unique(np.searchsorted(matrix.indptr, np.flatnonzero(bad), side="right") - 1)
     return np.flatnonzero(bad.any(axis=1))

@@ -24,7 +24,7 @@ from jlspark.core.model import Json, Layout, Model
 from jlspark.io.storage import Place
 from jlspark.io.stored.kinds import KINDS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 METADATA = "model.json"
 #: Where an output folder keeps its model. Parquet readers pass over names with an underscore.
 INSIDE_OUTPUT = "_model"

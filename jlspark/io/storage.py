@@ -239,6 +239,11 @@ class _HadoopPlace(Place):
         self._files.copyToLocalFile(False, self._path, self._parse(f"file:{file}"), True)
 
 
+def is_remote(path: str) -> bool:
+    """Whether `path` is a URI of something other than this machine's files."""
+    return bool(_SCHEME.match(path)) and not path.startswith("file:")
+
+
 def _local(path: str) -> Place:
     # `link/..` means the parent of the link's target, which abspath would get wrong.
     absolute = os.path.realpath(path) if ".." in Path(path).parts else os.path.abspath(path)

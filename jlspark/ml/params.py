@@ -10,23 +10,44 @@ from pyspark.ml.param.shared import HasInputCol, HasInputCols, HasOutputCol
 from pyspark.sql import DataFrame
 
 from jlspark.core.errors import InputError, one_of
+from jlspark.core.table import Features, Wanted
 from jlspark.projections.choice import METHODS
-from jlspark.spark.table import Table, open_table
+from jlspark.spark.table import SparkTable, open_table
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
 T = TypeVar("T")
+P = TypeVar("P", bound=Params)
 
 
 def param(name: str, convert: Callable[[Any], Any], doc: str) -> Param[Any]:
     return Param(Params._dummy(), name, doc, convert)
 
 
+def _width(value: Any) -> int:
+    if isinstance(value, float) and 0 < value < 1:
+        raise InputError(
+            f"k counts dimensions, and is not {value}. To keep that share of the variance, "
+            f"use PCA(variance={value})."
+        )
+    return TypeConverters.toInt(value)
+
+
+def assign(stage: P, **values: Any) -> P:
+    """Set params by name. None puts one back to its default."""
+    for name, value in values.items():
+        if value is None:
+            stage.clear(stage.getParam(name))
+        else:
+            stage._set(**{name: value})
+    return stage
+
+
 class SharedParams(HasInputCol, HasInputCols, HasOutputCol):
     """The setters here are those that a fitted model can still honour."""
 
-    k = param("k", TypeConverters.toInt, "the width of the output")
+    k = param("k", _width, "the width of the output")
     method = param("method", TypeConverters.toString, f"the projection: {', '.join(METHODS)}")
     seed = param("seed", TypeConverters.toInt, "the seed of the random projection")
     onBadRows = param(
@@ -62,44 +83,36 @@ class SharedParams(HasInputCol, HasInputCols, HasOutputCol):
     def setInputCol(self, value: str) -> Self:
         """Read one vector column, in place of any `inputCols`."""
         self.clear(self.inputCols)
-        return self._assign(inputCol=value)
+        return assign(self, inputCol=value)
 
     def setInputCols(self, value: list[str]) -> Self:
         """Read several numeric columns, in place of any `inputCol`."""
         self.clear(self.inputCol)
-        return self._assign(inputCols=value)
+        return assign(self, inputCols=value)
 
     def setOutputCol(self, value: str) -> Self:
-        return self._assign(outputCol=value)
+        return assign(self, outputCol=value)
 
     def setOnBadRows(self, value: str) -> Self:
-        return self._assign(onBadRows=value)
+        return assign(self, onBadRows=value)
 
     def setOutputType(self, value: str) -> Self:
-        return self._assign(outputType=value)
-
-    def _assign(self, **values: Any) -> Self:
-        """Set params by name. None puts one back to its default."""
-        for name, value in values.items():
-            if value is None:
-                self.clear(self.getParam(name))
-            else:
-                self._set(**{name: value})
-        return self
+        return assign(self, outputType=value)
 
     def _value(self, param: Param[T]) -> T | None:
         return self.getOrDefault(param) if self.isDefined(param) else None
 
-    def _open(self, dataset: DataFrame, width: int | None = None) -> Table:
-        """The input as vectors. A model gives its `width`, and then no row is read."""
+    def _features(self) -> Features:
         several = self._value(self.inputCols)
         if several is not None and self.isSet(self.inputCol):
             raise InputError(
                 "Both inputCol and inputCols are set. Give one vector column as inputCol, or "
                 "several numeric columns as inputCols."
             )
+        return self.getInputCol() if several is None else several
+
+    def _open(self, dataset: DataFrame, *wanted: Wanted, lazy: bool = False) -> SparkTable:
         one_of("outputType", self.getOutputType(), ("auto", "vector", "array"))
-        features = self.getInputCol() if several is None else several
-        return open_table(
-            dataset, features, on_bad_rows=self.getOnBadRows(), width=width, lazy=width is not None
-        )
+        table = open_table(dataset, *wanted, on_bad_rows=self.getOnBadRows(), lazy=lazy)
+        table.found.carried([self.getOutputCol()], True)  # a taken name fails before any fit
+        return table

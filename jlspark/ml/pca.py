@@ -11,7 +11,7 @@ from pyspark.ml.param import TypeConverters
 from pyspark.sql import DataFrame
 
 from jlspark.core.model import RowMap
-from jlspark.ml.params import SharedParams, param
+from jlspark.ml.params import SharedParams, assign, param
 from jlspark.ml.stages import Fitted, Fitter
 from jlspark.pca import passes as pca
 from jlspark.pca.model import LowRankModel
@@ -68,7 +68,7 @@ class _PCAParams(SharedParams):
         return bool(self.getOrDefault(self.centerTransform))
 
     def setCenterTransform(self, value: bool) -> Self:
-        return self._assign(centerTransform=value)
+        return assign(self, centerTransform=value)
 
 
 class PCAModel(Fitted[LowRankModel], _PCAParams):
@@ -127,25 +127,25 @@ class PCA(Fitter[PCAModel], _PCAParams):
         outputType: str = "auto",
     ) -> None:
         super().__init__()
-        self._assign(**self._input_kwargs)
+        assign(self, **self._input_kwargs)
 
     def setSketchSize(self, value: int | None) -> Self:
-        return self._assign(sketchSize=value)
+        return assign(self, sketchSize=value)
 
     def setCenter(self, value: bool) -> Self:
-        return self._assign(center=value)
+        return assign(self, center=value)
 
     def setPasses(self, value: int) -> Self:
-        return self._assign(passes=value)
+        return assign(self, passes=value)
 
     def setTolerance(self, value: float | None) -> Self:
-        return self._assign(tolerance=value)
+        return assign(self, tolerance=value)
 
     def setVariance(self, value: float | None) -> Self:
-        return self._assign(variance=value)
+        return assign(self, variance=value)
 
     def setDim(self, value: int | None) -> Self:
-        return self._assign(dim=value)
+        return assign(self, dim=value)
 
     def _fit(self, dataset: DataFrame) -> PCAModel:
         settings = FitSettings(
@@ -159,7 +159,7 @@ class PCA(Fitter[PCAModel], _PCAParams):
             dim=self.getDim(),
             seed=self.getSeed(),
         )
-        model, _ = pca.fit(self._open_to_fit(dataset), settings)
+        model, _ = pca.fit(self._open(dataset, *settings.inputs(self._features())), settings)
         least, kept = model.variance_interval[:, 0].sum(), model.explained_variance.sum()
         if 2 * least < kept:
             warnings.warn(

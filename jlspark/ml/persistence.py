@@ -20,7 +20,7 @@ from jlspark.core.model import Json, Model
 from jlspark.io import publish
 from jlspark.io.model_format import INSIDE_OUTPUT, write_model
 from jlspark.io.storage import Place, locate_from_jvm
-from jlspark.ml.params import SharedParams
+from jlspark.ml.params import SharedParams, assign
 from jlspark.spark.session import is_connect
 
 S = TypeVar("S", bound=SharedParams)
@@ -129,4 +129,4 @@ def _with_params(stage: S, metadata: Json, folder: Place) -> S:
         )
     stage._paramMap.clear()
     stage._resetUid(metadata["uid"])._setDefault(**metadata["defaultParamMap"])
-    return stage._assign(**metadata["paramMap"])
+    return assign(stage, **metadata["paramMap"])

@@ -8,7 +8,8 @@ from pyspark import keyword_only
 from pyspark.ml.param import TypeConverters
 from pyspark.sql import DataFrame
 
-from jlspark.ml.params import SharedParams, param
+from jlspark.core.table import Wanted
+from jlspark.ml.params import SharedParams, assign, param
 from jlspark.ml.stages import Fitted, Fitter
 from jlspark.projections import passes as random_projection
 from jlspark.projections.model import ProjectionModel
@@ -64,13 +65,13 @@ class RandomProjection(Fitter[RandomProjectionModel], _RandomProjectionParams):
         outputType: str = "auto",
     ) -> None:
         super().__init__()
-        self._assign(**self._input_kwargs)
+        assign(self, **self._input_kwargs)
 
     def setEps(self, value: float | None) -> Self:
-        return self._assign(eps=value)
+        return assign(self, eps=value)
 
     def _fit(self, dataset: DataFrame) -> RandomProjectionModel:
         method = self.getOrDefault(self.method)
         settings = ProjectionSettings(self.getK(), self.getEps(), method, self.getSeed())
-        model = random_projection.fit(self._open_to_fit(dataset), settings)
+        model = random_projection.fit(self._open(dataset, Wanted(self._features())), settings)
         return self._adopt(RandomProjectionModel(model))

@@ -7,19 +7,19 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 from pyspark import ml
-from pyspark.ml.linalg import VectorUDT
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import DataFrame
 
-from jlspark.batches import vectors
 from jlspark.core.errors import InputError
-from jlspark.core.model import Model, RowMap
+from jlspark.core.model import Form, Model, RowMap
+from jlspark.core.table import Output, input_of
 from jlspark.io.model_format import read_model_of
 from jlspark.io.storage import Place
-from jlspark.ml.params import SharedParams
+from jlspark.ml.params import SharedParams, assign
 from jlspark.ml.persistence import Reader, Writer
 from jlspark.spark import mapping
-from jlspark.spark.table import Table
+from jlspark.spark.schema import field_at, is_ml_vector
+from jlspark.spark.table import SparkTable
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -33,16 +33,16 @@ class Fitter(ml.Estimator[F], SharedParams, MLReadable[Any], MLWritable):
 
     def setParams(self, **params: Any) -> Self:
         """Set any of the constructor's params."""
-        return self._assign(**params)
+        return assign(self, **params)
 
     def setK(self, value: int | None) -> Self:
-        return self._assign(k=value)
+        return assign(self, k=value)
 
     def setMethod(self, value: str | None) -> Self:
-        return self._assign(method=value)
+        return assign(self, method=value)
 
     def setSeed(self, value: int) -> Self:
-        return self._assign(seed=value)
+        return assign(self, seed=value)
 
     def write(self) -> MLWriter:
         return Writer(self, None)
@@ -51,15 +51,10 @@ class Fitter(ml.Estimator[F], SharedParams, MLReadable[Any], MLWritable):
     def read(cls) -> MLReader[Self]:
         return Reader(cls, None)
 
-    def _open_to_fit(self, dataset: DataFrame) -> Table:
-        table = self._open(dataset)
-        mapping.carried_columns(table, self.getOutputCol(), True)  # a taken name fails now
-        return table
-
     def _adopt(self, fitted: F) -> F:
         """Share the uid, as MLlib does, so that a param map for this stage reaches its model."""
         chosen = {"k": fitted.getK(), "method": fitted.getMethod()}
-        return self._copyValues(fitted._resetUid(self.uid))._assign(**chosen)
+        return assign(self._copyValues(fitted._resetUid(self.uid)), **chosen)
 
 
 class Fitted(ml.Model, SharedParams, MLReadable[Any], MLWritable, Generic[M]):
@@ -75,7 +70,7 @@ class Fitted(ml.Model, SharedParams, MLReadable[Any], MLWritable, Generic[M]):
                 f"{type(model).__name__}. Get one from fit or load."
             )
         self._model: M = model
-        self._assign(k=model.output_dim, inputCols=model.layout.columns, **self._fit_params())
+        assign(self, k=model.output_dim, inputCols=model.layout.columns, **self._fit_params())
 
     def toLocal(self) -> M:
         """The model for NumPy and SciPy rows, as `jlspark.load` gives it. It needs no Spark."""
@@ -105,25 +100,21 @@ class Fitted(ml.Model, SharedParams, MLReadable[Any], MLWritable, Generic[M]):
         return self._model.row_map()
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
-        table = self._open(dataset, self._model.input_dim)
-        _check_declared_width(table)
-        output = mapping.output_of(self._model, table, self.getOutputCol(), self._row_map())
-        kind, form = self.getOutputType(), table.selections[0].form
-        if kind == "vector" or (kind == "auto" and form in ("ml", "scalars")):
-            # VectorAssembler and the trees read a vector's size from this metadata.
-            size = {"ml_attr": {"num_attrs": output.width}}
-            output = replace(
-                output, kind=VectorUDT(), encode=vectors.encode_ml_vector, metadata=size
-            )
-        return mapping.map_rows(table, output)
+        table = self._open(dataset, input_of(self._model, self._features()), lazy=True)
+        source, kind = table.found.selections[0], self.getOutputType()
+        field, _ = field_at(dataset.schema, source.paths[0])
+        if is_vector := is_ml_vector(field.dataType):
+            _check_declared_width(table, field.metadata)
+        as_vector = kind == "vector" or (kind == "auto" and (is_vector or source.form == "scalars"))
+        form: Form = "vector" if as_vector else "array"
+        scores = Output(self.getOutputCol(), self._row_map(), self._model.output_dim, form)
+        return mapping.map_rows(table, [scores])
 
 
-def _check_declared_width(table: Table) -> None:
+def _check_declared_width(table: SparkTable, metadata: dict[str, Any]) -> None:
     """Refuse now a column that says it has another width, of which every row would be bad."""
-    source = table.selections[0]
-    metadata = table.frame.schema.fields[source.positions[0]].metadata
-    declared = metadata.get("ml_attr", {}).get("num_attrs", table.width)
-    if source.form == "ml" and declared != table.width:
+    source, declared = table.inputs[0], metadata.get("ml_attr", {}).get("num_attrs", table.width)
+    if declared != table.width:
         raise InputError(
             f"The model takes {table.width:,} values a row, but {source.label} has "
             f"{declared:,}. Name the column that it was fitted on."

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from jlspark.core.errors import InputError, fraction, one_of, valid_seed, whole_number
 from jlspark.core.limits import MAX_SKETCH_BYTES, check_size
+from jlspark.core.table import Features, Wanted
 from jlspark.pca.frequent_directions import is_narrow
 from jlspark.projections.choice import METHODS
 
@@ -30,7 +31,15 @@ class FitSettings:
 
     def __post_init__(self) -> None:
         if (self.rank is None) == (self.variance is None):
-            raise InputError("Give exactly one of a rank and a share of the variance to keep.")
+            raise InputError(
+                "Give exactly one of a rank (--rank K) and a share of the variance to keep "
+                "(--variance F)."
+            )
+        if isinstance(self.rank, float) and 0 < self.rank < 1:
+            raise InputError(
+                f"The rank counts components, and is not {self.rank}. To keep that share of the "
+                f"variance, give variance={self.rank} instead."
+            )
         for name in ("rank", "sketch_size", "passes", "dim"):
             if getattr(self, name) is not None:
                 whole_number(f"The {name.replace('_', ' ')}", getattr(self, name))
@@ -62,6 +71,10 @@ class FitSettings:
                 "A tolerance cannot be certified through a projection. "
                 "Leave out the method and dim, or the tolerance."
             )
+
+    def inputs(self, features: Features, width: int | None = None) -> tuple[Wanted, ...]:
+        """What a table must be opened with, for a fit on these features."""
+        return (Wanted(features, width),)
 
     def sized(self, width: int) -> FitSettings:
         """These settings with a sketch size, for rows `width` wide. Refuses what cannot work."""

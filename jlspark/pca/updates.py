@@ -31,6 +31,11 @@ def batch_of(sketch: Sketch, name: str | None = None) -> Batch:
     return Batch(name, digest.hexdigest()[:32], sketch.n_rows, sums=sums)
 
 
+def check_id(name: str | None) -> None:
+    if name is not None and not (isinstance(name, str) and name.strip()):
+        raise InputError("--batch-id is empty. Give a name for these rows, such as their date.")
+
+
 def holds(model: LowRankModel, name: str) -> bool:
     return any(batch.id == name for batch in model.batches)
 

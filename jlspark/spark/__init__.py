@@ -1,4 +1,4 @@
-"""The algorithms on DataFrames."""
+"""The Spark engine: a `Table` on a DataFrame. Its public names are the algorithms on one."""
 
 from __future__ import annotations
 
@@ -7,23 +7,21 @@ from typing import TYPE_CHECKING, Any
 from jlspark._lazy import load_name
 
 if TYPE_CHECKING:
+    from jlspark.api.solvers import check_product, lstsq, matmul, sketch_rows, trace
+    from jlspark.spark.apply import transform
     from jlspark.spark.clustering import kmeans
-    from jlspark.spark.mapping import transform
-    from jlspark.spark.products import check_product, matmul, trace
-    from jlspark.spark.regression import lstsq
-    from jlspark.spark.row_sketch import sketch_rows
 
 __all__ = ["check_product", "kmeans", "lstsq", "matmul", "sketch_rows", "trace", "transform"]
 
 # No module may take one of these names: importing it would replace the function.
 _HOMES = {
-    "check_product": "products",
-    "kmeans": "clustering",
-    "lstsq": "regression",
-    "matmul": "products",
-    "sketch_rows": "row_sketch",
-    "trace": "products",
-    "transform": "mapping",
+    "check_product": "api.solvers",
+    "kmeans": "spark.clustering",
+    "lstsq": "api.solvers",
+    "matmul": "api.solvers",
+    "sketch_rows": "api.solvers",
+    "trace": "api.solvers",
+    "transform": "spark.apply",
 }
 
 

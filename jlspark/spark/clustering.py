@@ -3,27 +3,24 @@
 from __future__ import annotations
 
 import operator
-from dataclasses import replace
 
 import numpy as np
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame
-from pyspark.sql import types as T
 
-from jlspark.batches.rows import Counts
+from jlspark.core.counts import Counts
 from jlspark.core.errors import InputError
 from jlspark.core.matrix import Array, Matrix, dense
 from jlspark.core.model import RowMap
-from jlspark.pca.passes import Say
+from jlspark.core.table import Features, Output, first_input
+from jlspark.core.voice import QUIET, Voice
 from jlspark.projections import choice
 from jlspark.solvers import clustering
 from jlspark.solvers.clustering import KMeansSettings, Totals
 from jlspark.solvers.kmeans_model import KMeansModel
-from jlspark.spark.columns import Features
-from jlspark.spark.fold import fold
-from jlspark.spark.mapping import Output, map_alone, with_layout
+from jlspark.spark.mapping import map_rows
 from jlspark.spark.session import is_connect, kept
-from jlspark.spark.table import Table, open_table
+from jlspark.spark.table import SparkTable, open_table
 
 _DIM = 128
 # A sample has missed something if all the rows are, on average, this much further from its centres.
@@ -47,11 +44,11 @@ def kmeans(
     """
     settings = KMeansSettings(k, dim, method, seed, refine)
     table = open_table(df, features_col, on_bad_rows=on_bad_rows)
-    return with_layout(fit(table, settings)[0], table)
+    return fit(table, settings)[0]
 
 
 def fit(
-    table: Table, settings: KMeansSettings, say: Say = lambda _: None
+    table: SparkTable, settings: KMeansSettings, voice: Voice = QUIET
 ) -> tuple[KMeansModel, Counts]:
     width, k, seed = table.width, int(settings.k), int(settings.seed)
     dim, projection = int(settings.dim or min(_DIM, width)), None
@@ -62,10 +59,10 @@ def fit(
         narrow = projection.transform(rows) if projection else dense(rows)
         return narrow.astype(np.float64, copy=False)
 
-    sums, counts = _groups(table, project, dim, settings, say)
+    sums, counts = _groups(table, project, dim, settings, voice)
     centers = clustering.join(sums, k, seed)
     for left in range(settings.refine, -1, -1):
-        say("Refining the centres" if left else "Measuring the cost")
+        voice.step("Refining the centres" if left else "Measuring the cost")
         sums, again = _totals(table, centers)
         counts.require_same(again)
         moved = sums.means(centers)
@@ -73,45 +70,43 @@ def fit(
             break
         centers = moved
     method = projection.method if projection else None
-    return KMeansModel(centers, sums.cost, sums.sizes, method, dim, seed), counts
+    return KMeansModel(
+        centers, sums.cost, sums.sizes, method, dim, seed, layout=table.inputs[0].layout
+    ), counts
 
 
 def _groups(
-    table: Table, project: RowMap, dim: int, settings: KMeansSettings, say: Say
+    table: SparkTable, project: RowMap, dim: int, settings: KMeansSettings, voice: Voice
 ) -> tuple[Totals, Counts]:
     """Cut the projected rows into groups: by a sample, if it then proves to stand for them all."""
     groups = settings.groups(table.width)
     share = max(64 * groups, 256 * settings.k) / max(1, table.estimated_rows())
     if share < 0.5:
-        say(f"Clustering {100 * share:.2g}% of the rows in {dim:,} dimensions")
-        sample = replace(
-            table,
-            frame=table.frame.sample(fraction=float(share), seed=int(settings.seed) % 2**63),
-            decoder=replace(table.decoder, skip_bad_rows=True),  # the full pass reports those
-            files=None,
-        )
+        voice.step(f"Clustering {100 * share:.2g}% of the rows in {dim:,} dimensions")
+        sample = table.sample(float(share), int(settings.seed) % 2**63)
         found, expected = _mllib_centers(sample, project, dim, groups, settings)
-        say("Taking the centres in the original columns")
+        voice.step("Taking the centres in the original columns")
         sums, counts = _totals(table, found, project)
         if sums.cost <= _SAMPLE_SLACK * expected * counts.good:
             return sums, counts
-    say(f"Clustering all the rows in {dim:,} dimensions")
+    voice.step(f"Clustering all the rows in {dim:,} dimensions")
     found, _ = _mllib_centers(table, project, dim, groups, settings)
-    say("Taking the centres in the original columns")
+    voice.step("Taking the centres in the original columns")
     return _totals(table, found, project)
 
 
-def _totals(table: Table, centers: Array, project: RowMap | None = None) -> tuple[Totals, Counts]:
+def _totals(
+    table: SparkTable, centers: Array, project: RowMap | None = None
+) -> tuple[Totals, Counts]:
     width = table.width
-    return fold(
-        table,
-        lambda batches: clustering.totals((rows for (rows,) in batches), centers, width, project),
+    return table.fold(
+        lambda _, batches: clustering.totals(first_input(batches), centers, width, project),
         operator.add,
     )
 
 
 def _mllib_centers(
-    table: Table, project: RowMap, dim: int, groups: int, settings: KMeansSettings
+    table: SparkTable, project: RowMap, dim: int, groups: int, settings: KMeansSettings
 ) -> tuple[Array, float]:
     """At most `groups` centres of the projected rows, and the cost a row."""
     spark = table.frame.sparkSession
@@ -122,7 +117,7 @@ def _mllib_centers(
         )
     from pyspark.ml.clustering import KMeans  # slow to import, and executors never need it
 
-    narrow = map_alone(table, Output("narrow", project, dim, T.ArrayType(T.DoubleType(), False)))
+    narrow = map_rows(table, [Output("narrow", project, dim, "array")], [])
     with kept(narrow, StorageLevel.MEMORY_AND_DISK_DESER):
         with table.running():
             n_rows = narrow.count()

@@ -10,8 +10,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from jlspark.spark.columns import is_ml_vector
 from jlspark.spark.executors import self_contained
+from jlspark.spark.schema import is_ml_vector
 from jlspark.spark.session import is_connect, setting
 
 BatchMap = Callable[[Iterator[pa.RecordBatch]], Iterator[pa.RecordBatch]]

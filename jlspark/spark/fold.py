@@ -11,7 +11,7 @@ import pickle
 from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
 from itertools import groupby
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -19,15 +19,14 @@ from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
-from jlspark.batches.rows import BATCH_BYTES, Counts, partition_id
+from jlspark.batches.rows import BATCH_BYTES
+from jlspark.batches.table import total
+from jlspark.core.counts import Counts
 from jlspark.core.errors import InputError
-from jlspark.core.matrix import Matrix, slices
+from jlspark.core.matrix import slices
+from jlspark.core.table import S, Summarise
+from jlspark.spark.rows import Rows
 from jlspark.spark.session import kept, size_setting
-from jlspark.spark.table import EmptyInputError, Table
-
-S = TypeVar("S")
-Summarise = Callable[[Iterator[tuple[Matrix, ...]]], S | None]
-"""From one partition's good rows, a matrix for each input, to a summary; None for no rows."""
 
 FAN_IN = 16
 #: So many summaries go straight to the driver, if they are small: that saves a stage.
@@ -45,29 +44,29 @@ _SCHEMA = T.StructType(
 )
 
 
-def fold(table: Table, summarise: Summarise[S], merge: Callable[[S, S], S]) -> tuple[S, Counts]:
-    """One pass over the table. `merge` may use up its arguments."""
-    decoder = table.decoder
+def fold(
+    table: Rows, summarise: Summarise[S], merge: Callable[[S, S], S], carried: list[int]
+) -> tuple[S, Counts]:
+    decoder = table.found.decoder
 
-    def leaf(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    def leaf(number: int, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         counts, payload = Counts(), b""
         note: Counts | InputError = counts
         try:
-            good = (piece.matrices for piece in decoder.sort(batches, counts))
-            summary = summarise(matrices for matrices in good if matrices[0].shape[0])
+            summary = summarise(number, decoder.good_rows(number, batches, counts))
             if counts.good:
                 payload = pickle.dumps(summary, protocol=5)
             del summary
         except InputError as error:  # as a value, it is neither retried nor wrapped in traces
             note = error
-        yield _batch(partition_id(), [_NOTE], len(payload), pa.array([pickle.dumps(note)]))
-        yield from _pack(partition_id(), payload)
+        yield _batch(number, [_NOTE], len(payload), pa.array([pickle.dumps(note)]))
+        yield from _pack(number, payload)
 
     allowed = size_setting(table.frame.sparkSession, "spark.driver.maxResultSize", "1g")
     budget = min(_DRIVER_BYTES, allowed // 2 or _DRIVER_BYTES)
     # Keeping the leaves lets one action both finish a small job and size the tree for a large
     # one. A DataFrame cannot otherwise tell its count of partitions without being run.
-    with table.running(), kept(table.map_batches([], leaf, _SCHEMA), _ON_DISK) as leaves:
+    with table.running(), kept(table.map_batches(carried, leaf, _SCHEMA), _ON_DISK) as leaves:
         small = f"key < {FEW} AND size <= {budget // FEW}"
         rows = leaves.where(f"part = {_NOTE} OR ({small})").collect()
         counts, sizes = _read_notes(rows)
@@ -79,18 +78,15 @@ def fold(table: Table, summarise: Summarise[S], merge: Callable[[S, S], S]) -> t
 
 
 def _read_notes(rows: list[Any]) -> tuple[Counts, dict[int, int]]:
-    counts, sizes = Counts(), {}
+    counts, sizes = [], {}
     for row in sorted((row for row in rows if row.part == _NOTE), key=lambda row: row.key):
         note = pickle.loads(row.data)
         if isinstance(note, InputError):
             raise note
-        counts += note
+        counts.append(note)
         if row.size:
             sizes[row.key] = row.size
-    if counts.rows == 0:
-        raise EmptyInputError
-    counts.require_some_good()
-    return counts, sizes
+    return total(counts), sizes
 
 
 def _tree(parts: DataFrame, keys: list[int], size: int, merge: Callable[[S, S], S]) -> DataFrame:

@@ -34,10 +34,19 @@ def setting(spark: SparkSession, key: str) -> str | None:
 
 
 def size_setting(spark: SparkSession, key: str, default: str) -> int:
-    """A setting such as "128m", in bytes."""
+    """A setting such as "128m" or "1GiB", in bytes. 0 if it cannot be read."""
     text = (setting(spark, key) or default).strip().lower()
-    found = re.fullmatch(r"(\d+)\s*([kmgtp]?)b?", text)
+    found = re.fullmatch(r"(\d+)\s*(?:([kmgtp])(?:i?b|i)?|b?)", text)
     return int(found[1]) << 10 * " kmgtp".index(found[2] or " ") if found else 0
+
+
+def parallelism(spark: SparkSession) -> int:
+    """The least number of tasks that Spark cuts files into. It needs a classic session."""
+    return int(
+        setting(spark, "spark.sql.files.minPartitionNum")
+        or setting(spark, "spark.sql.leafNodeDefaultParallelism")
+        or spark.sparkContext.defaultParallelism
+    )
 
 
 @contextmanager

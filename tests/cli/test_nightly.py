@@ -55,15 +55,15 @@ def test_an_update_that_cannot_work_is_refused(cli, rows, flags, message):
 
 
 def test_an_update_in_place_does_not_undo_one_that_overtook_it(cli, rows, monkeypatch):
-    old, open_table = fitted(decaying(50, 64, seed=1), 2, 8), Run.open_table
+    old, read_input = fitted(decaying(50, 64, seed=1), 2, 8), Run.read_input
     jlspark.save(old, "model")
 
     def overtaken(*arguments):
         rival = updates.update(old, sketch_of(rows[:9], 8), "rival", 2)
         jlspark.save(rival, "model", overwrite=True)
-        return open_table(*arguments)
+        return read_input(*arguments)
 
-    monkeypatch.setattr(Run, "open_table", overtaken)
+    monkeypatch.setattr(Run, "read_input", overtaken)
     said = cli("fit", "in", "model", "--update", "model", "--batch-id", "b", "--overwrite", code=2)
     assert "Another run" in said.err and jlspark.load("model").n_rows == 59
 

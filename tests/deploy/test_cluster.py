@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import jlspark
-from jlspark.cli.session import _pin_partitions
+from jlspark.spark.start import pin_partitions
 from tests.deploy.processes import ROOT, SPARK_HOME, Process, submit
 from tests.support import (
     best_error,
@@ -133,5 +133,5 @@ def test_a_rerun_that_loses_executors_gives_the_same_bits(cluster, reduce, first
 def test_the_cut_into_tasks_does_not_depend_on_who_has_joined(master, given, added):
     settings = dict(given)
     conf = SimpleNamespace(get=settings.get, set=settings.__setitem__)
-    _pin_partitions(SimpleNamespace(conf=conf, sparkContext=SimpleNamespace(master=master)))
+    pin_partitions(SimpleNamespace(conf=conf, sparkContext=SimpleNamespace(master=master)))
     assert settings == given | added

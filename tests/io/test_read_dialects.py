@@ -8,12 +8,13 @@ import pytest
 
 from jlspark.batches.vectors import Reason, decode
 from jlspark.core.errors import InputError
-from jlspark.io.readers import ReadOptions, cells
+from jlspark.io.readers import cells
 from jlspark.io.readers.decimals import decimal_mark
 from jlspark.io.readers.files import Source
 from jlspark.io.readers.formats import detect_format
 from jlspark.io.readers.heads import read_head
 from jlspark.io.readers.layout import sniff
+from jlspark.io.readers.options import ReadOptions
 from jlspark.io.storage import locate
 
 CLEAN = "name,a,b\nZoë,1.5,2\nAl,-3,4\n"

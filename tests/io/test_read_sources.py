@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 
 from jlspark.core.errors import InputError
-from jlspark.io.readers import Fitted, ReadOptions, npy, read_input
+from jlspark.io.messages import scrub
+from jlspark.io.readers import npy
 from jlspark.io.readers.columns import Kind, choose_features
-from jlspark.io.readers.failures import scrub
+from jlspark.io.readers.dispatch import read_input
 from jlspark.io.readers.globs import Glob
+from jlspark.io.readers.options import Fitted, ReadOptions
 from jlspark.io.storage import locate
 from tests.support import read_column
 

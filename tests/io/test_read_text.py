@@ -5,7 +5,9 @@ import pytest
 
 import jlspark
 from jlspark.core.errors import InputError
-from jlspark.io.readers import UNREADABLE, Fitted, ReadOptions, delimited, read_input
+from jlspark.io.readers import delimited
+from jlspark.io.readers.dispatch import read_input
+from jlspark.io.readers.options import UNREADABLE, Fitted, ReadOptions
 
 CLEAN = "id,name,a,b\n007,Zoë,1.5,2\n8,€x,-3.25,4\n"
 ROWS = [("007", "Zoë", 1.5, 2, None), ("8", "€x", -3.25, 4, None)]

@@ -8,6 +8,7 @@ from pyspark.ml.functions import array_to_vector
 from pyspark.sql import functions as F
 
 import jlspark
+from jlspark.core.table import Wanted
 from jlspark.ml import PCA, RandomProjectionModel
 from jlspark.projections.model import ProjectionModel
 from jlspark.spark import crossing
@@ -107,13 +108,13 @@ def test_lazy_batches_of_wide_rows_are_bounded_by_bytes(spark, wide):
         F.expr(cells[0]).alias("features"), array_to_vector(F.expr(cells[1])).alias("carried")
     )
 
-    def measure(batches):
+    def measure(_, batches):
         import pyarrow as pa
 
         for batch in batches:
             yield pa.RecordBatch.from_pydict({"id": [batch.num_rows]})
 
-    table = open_table(frame, "features", width=1, lazy=True)
+    table = open_table(frame, Wanted("features", 1), lazy=True)
     sizes = [row.id for row in table.map_batches([1], measure, spark.range(0).schema).collect()]
     assert sum(sizes) == count
     assert max(sizes) * row_bytes <= 1.1 * crossing._SPACED_BYTES

@@ -5,11 +5,12 @@ import pytest
 from pyspark import TaskContext, cloudpickle
 
 from jlspark import InputError
+from jlspark.core.table import Wanted, output_of
 from jlspark.pca import passes as pca
 from jlspark.projections.model import ProjectionModel
 from jlspark.projections.operators import KINDS
 from jlspark.spark import fold, mapping
-from jlspark.spark.table import Table, open_table
+from jlspark.spark.table import SparkTable, open_table
 
 
 def numbered(spark, partitions, width=1):
@@ -21,14 +22,14 @@ def test_the_merge_has_real_levels_on_executors_and_keeps_partition_order(spark,
     monkeypatch.setattr(fold, "FAN_IN", 3)
     monkeypatch.setattr(fold, "FEW", 1)
 
-    def summarise(batches):
+    def summarise(_, batches):
         return [int(rows[0, 0]) for (rows,) in batches], []
 
     def merge(first, second):
         task = TaskContext.get()
         return first[0] + second[0], [*first[1], *second[1], (task.stageId(), task.partitionId())]
 
-    (order, merges), counts = fold.fold(numbered(spark, 12), summarise, merge)
+    (order, merges), counts = numbered(spark, 12).fold(summarise, merge)
     assert order == list(range(12)) and counts.rows == 12
     stages = sorted({stage for stage, _ in merges})
     assert [sum(s == stage for s, _ in merges) for stage in stages] == [8, 2, 1]
@@ -38,7 +39,7 @@ def test_the_merge_has_real_levels_on_executors_and_keeps_partition_order(spark,
 def test_a_summary_too_large_for_one_result_comes_in_slices(spark, monkeypatch):
     monkeypatch.setattr(fold, "_DRIVER_BYTES", 2**19)
 
-    def summarise(batches):
+    def summarise(_, batches):
         return np.concatenate([np.arange(40_000) + rows[0, 0] for (rows,) in batches])
 
     def observe(rows):
@@ -47,7 +48,7 @@ def test_a_summary_too_large_for_one_result_comes_in_slices(spark, monkeypatch):
 
     slices, unpack = [], fold._unpack_in_any_order
     monkeypatch.setattr(fold, "_unpack_in_any_order", observe)
-    found, _ = fold.fold(numbered(spark, 3), summarise, lambda a, b: np.concatenate([a, b]))
+    found, _ = numbered(spark, 3).fold(summarise, lambda a, b: np.concatenate([a, b]))
     assert np.array_equal(found, np.concatenate([np.arange(40_000) + i for i in range(3)]))
     assert len(slices) == 1 and slices[0] is not list  # each leaf alone would have fitted
 
@@ -62,19 +63,19 @@ def test_a_projection_ships_its_spec_and_never_its_matrix(spark, monkeypatch, me
         shipped.append(len(cloudpickle.dumps(function)))
         return spark.createDataFrame([], schema)
 
-    monkeypatch.setattr(Table, "map_batches", measure)
+    monkeypatch.setattr(SparkTable, "map_batches", measure)
     frame = spark.range(1).selectExpr("array(1.0f) AS features")
     for width, dim in ((8, 2), (2**15, 128)):
         model = ProjectionModel(jlspark.projection(method, width, dim))
         model.transform(np.ones(width))
-        table = open_table(frame, "features", width=width, lazy=True)
-        mapping.map_rows(table, mapping.output_of(model, table, "out"))
+        table = open_table(frame, Wanted("features", width), lazy=True)
+        mapping.map_rows(table, [output_of(model, "out")])
         assert len(cloudpickle.dumps(model.row_map())) < 400
     assert shipped[1] - shipped[0] < 50
 
 
 def test_workers_use_one_thread_for_each_task_cpu_and_import_no_cli(spark):
-    def summarise(batches):
+    def summarise(_, batches):
         import sys
 
         from threadpoolctl import threadpool_info
@@ -85,7 +86,7 @@ def test_workers_use_one_thread_for_each_task_cpu_and_import_no_cli(spark):
 
     if "OPENBLAS_NUM_THREADS" in os.environ:
         pytest.skip("the environment sets the thread count itself")
-    assert fold.fold(numbered(spark, 1), summarise, set.union)[0] == {1}
+    assert numbered(spark, 1).fold(summarise, set.union)[0] == {1}
 
 
 def test_a_pass_leaves_the_session_as_it_found_it(spark):
@@ -93,6 +94,6 @@ def test_a_pass_leaves_the_session_as_it_found_it(spark):
     pca.sketch_table(numbered(spark, 2, width=50_000), 2, True)
     with pytest.raises(InputError, match="is empty"):
         empty = spark.range(0).selectExpr("array_repeat(id, 50000) AS features")
-        pca.sketch_table(open_table(empty, "features", width=50_000), 2, True)
+        pca.sketch_table(open_table(empty, Wanted("features", 50_000)), 2, True)
     assert spark.sql("SET").collect() == before
     assert not spark.sparkContext._jsc.getPersistentRDDs()

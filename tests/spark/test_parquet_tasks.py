@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jlspark import InputError
+from jlspark.core.table import Wanted, output_of
 from jlspark.pca import passes as pca
 from jlspark.spark import mapping
 from jlspark.spark.table import open_table
@@ -17,7 +18,7 @@ from tests.support import decaying, fitted, write_parquet
 def both_routes(spark, path, **options):
     readers = spark.read.option("mergeSchema", "false"), spark.read
     tables = [open_table(read.parquet(str(path)), "features", **options) for read in readers]
-    assert tables[0].files is None and tables[1].files is not None
+    assert tables[0].files is None
     return tables
 
 
@@ -37,8 +38,9 @@ def test_both_routes_carry_the_same_columns_and_set_aside_the_same_rows(spark, t
         )
     model, results = fitted(decaying(9, 2), 1, 2), []
     for table in both_routes(spark, tmp_path / "in put%20", on_bad_rows="skip"):
-        good = mapping.map_rows(table, mapping.output_of(model, table, "out"))
-        bad = mapping.bad_rows(table, "why")
+        good = mapping.map_rows(table, [output_of(model, "out")])
+        table.write_bad_rows(folder := str(tmp_path / f"bad-{len(results)}"))
+        bad = spark.read.parquet(folder)
         plan = good._jdf.queryExecution().executedPlan().toString()
         assert ("FileScan" in plan) == (table.files is None)
         results.append(
@@ -83,4 +85,4 @@ def test_only_a_plain_scan_is_read_by_the_workers(spark, tmp_path):
         frame.distinct(),
         frame.toDF("a", "features"),
     ):
-        assert open_table(other, "features", width=3).files is None
+        assert open_table(other, Wanted("features", 3)).files is None

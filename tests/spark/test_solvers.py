@@ -9,6 +9,7 @@ from pyspark.ml.regression import LinearRegression
 from scipy.spatial.distance import cdist
 
 from jlspark import InputError, RowSketch
+from jlspark.core.voice import Voice
 from jlspark.solvers.clustering import KMeansSettings
 from jlspark.spark import check_product, clustering, kmeans, lstsq, matmul, sketch_rows, trace
 from jlspark.spark.table import open_table
@@ -71,8 +72,9 @@ def test_kmeans_is_as_good_as_mllib_and_measures_its_cost(frame):
 
 def test_kmeans_finds_a_rare_far_row_that_its_sample_missed(spark):
     rows = spark.range(50_000, numPartitions=2).selectExpr("id % 7 AS a", "IF(id = 5, 1e6, 0) AS b")
-    steps = []
-    model, _ = clustering.fit(open_table(rows, ["a", "b"]), KMeansSettings(2), steps.append)
+    steps, voice = [], Voice()
+    voice.step = steps.append
+    model, _ = clustering.fit(open_table(rows, ["a", "b"]), KMeansSettings(2), voice)
     assert sorted(model.sizes) == [1, 49_999] and model.cost == pytest.approx(4 * 50_000, rel=1e-3)
     assert "% of the rows" in steps[0] and "all the rows" in steps[2]
 

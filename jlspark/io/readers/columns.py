@@ -5,14 +5,15 @@ from __future__ import annotations
 import fnmatch
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from enum import Enum
 
-from pyspark.sql import types as T
+import pyarrow as pa
 
+from jlspark.batches.columns import IS_TIME, find, has_ml_fields, is_number
 from jlspark.core.errors import InputError, suggestion
 from jlspark.io.readers.options import Fitted, ReadOptions
-from jlspark.spark.columns import has_ml_fields, is_ml_vector
 
 Features = str | tuple[str, ...]
 
@@ -33,21 +34,46 @@ class Kind(Enum):
     VECTOR = "vectors"
     CODE = "id or label"
     PARTITION = "partition column"
+    TIME = "a time"
     EMPTY = "empty"
     TEXT = "not numeric"
     OTHER = "neither numbers nor text"
 
 
-def kind_of(data_type: T.DataType) -> Kind:
+_SCALAR = (Kind.NUMBER, Kind.CODE, Kind.PARTITION, Kind.TIME)
+
+
+def kind_of(field: pa.Field) -> Kind:
     """The kind of a typed column."""
-    if isinstance(data_type, T.NumericType):
-        return Kind.NUMBER
-    if isinstance(data_type, T.ArrayType):
-        is_vector = isinstance(data_type.elementType, T.NumericType | T.BooleanType)
-        return Kind.VECTOR if is_vector else Kind.OTHER
-    if is_ml_vector(data_type) or has_ml_fields(data_type):
+    kind, is_a = field.type, pa.types
+    if is_a.is_list(kind):
+        return Kind.VECTOR if is_number(kind.value_type) else Kind.OTHER
+    if has_ml_fields(kind):
         return Kind.VECTOR
-    return Kind.TEXT if isinstance(data_type, T.StringType | T.BooleanType) else Kind.OTHER
+    if is_a.is_string(kind) or is_a.is_boolean(kind):
+        return Kind.TEXT
+    if not is_number(kind):
+        return Kind.OTHER
+    return Kind.TIME if IS_TIME in (field.metadata or {}) else Kind.NUMBER
+
+
+def kinds_of(
+    schema: pa.Schema, partitions: Collection[str], options: ReadOptions, fitted: Fitted | None
+) -> dict[str, Kind]:
+    """The kind of each column, and of each field inside a struct that is asked for by name."""
+    kinds = {f.name: Kind.PARTITION if f.name in partitions else kind_of(f) for f in schema}
+    asked = [options.input_col, *options.input_cols, options.label_col, options.weight_col]
+    asked += [fitted.vector_column, *(fitted.columns or ())] if fitted else []
+    for name in asked:
+        if name and "." in name and name not in kinds:
+            with suppress(InputError):
+                kinds[name] = kind_of(find(schema, name)[1][-1])
+    return kinds
+
+
+def holds_floats(field: pa.Field) -> bool:
+    """Whether a column of vectors could be an embedding, which a list of ids is not."""
+    return not pa.types.is_list(field.type) or pa.types.is_floating(field.type.value_type)
 
 
 def is_id_like(name: str) -> bool:
@@ -90,9 +116,15 @@ def holds_vectors(name: str, options: ReadOptions) -> bool:
 
 
 def choose_features(
-    kinds: Mapping[str, Kind], options: ReadOptions, fitted: Fitted | None
+    kinds: Mapping[str, Kind],
+    options: ReadOptions,
+    fitted: Fitted | None,
+    float_width: Callable[[str], int] = lambda _: 0,
 ) -> tuple[Features, list[str]]:
-    """The feature column or columns among `kinds`, and notes on a choice made for the user."""
+    """The feature column or columns among `kinds`, and notes on a choice made for the user.
+
+    `float_width` looks up the width of a column of vectors, or 0 if they are not of floats.
+    """
     names, labels = list(kinds), label_names(kinds, options)
     if options.input_col is not None:
         name = _named([options.input_col], names, "--input-col names")[0]
@@ -118,16 +150,19 @@ def choose_features(
     usual = [name for name in names if _folded(name) == "features" and name not in excluded]
     if usual:
         return _single("features" if "features" in usual else usual[0], kinds), []
-    return _automatic({name: kinds[name] for name in names if name not in excluded})
+    return _automatic({name: kinds[name] for name in names if name not in excluded}, float_width)
 
 
 def label_names(names: Iterable[str], options: ReadOptions) -> list[str]:
-    """The label's column as the input spells it, if there is to be one."""
-    wanted = [] if options.label_col is None else [options.label_col]
-    return _named(wanted, list(names), "--label-col names")
+    """The columns of any label and any weight, as the input spells them."""
+    wanted = {"--label-col": options.label_col, "--weight-col": options.weight_col}
+    every = list(names)
+    return [_named([n], every, f"{flag} names")[0] for flag, n in wanted.items() if n is not None]
 
 
-def _automatic(kinds: Mapping[str, Kind]) -> tuple[Features, list[str]]:
+def _automatic(
+    kinds: Mapping[str, Kind], float_width: Callable[[str], int]
+) -> tuple[Features, list[str]]:
     # Beside an x, y is a coordinate. Alone, it is what a regression predicts.
     y_is_label = "x" not in map(_folded, kinds)
     by_kind = defaultdict(list)
@@ -135,8 +170,17 @@ def _automatic(kinds: Mapping[str, Kind]) -> tuple[Features, list[str]]:
         is_label = is_id_like(name) or (y_is_label and _folded(name) == "y")
         by_kind[Kind.CODE if kind is Kind.NUMBER and is_label else kind].append(name)
     numbers, vectors = by_kind.pop(Kind.NUMBER, []), by_kind.get(Kind.VECTOR, [])
-    if not numbers and len(vectors) == 1:
-        return vectors[0], [f"There is no 'features' column, so {vectors[0]!r} is used."]
+    wider = vectors
+    if numbers or len(vectors) > 1:
+        wider = [name for name in vectors if float_width(name) > len(numbers)]
+    if len(wider) > 1:
+        raise InputError(
+            f"The input has no 'features' column, and several columns of vectors: "
+            f"{listed(wider)}. Name one with --input-col."
+        )
+    if wider:
+        rest = f" {listed(numbers)} stay out of it; see --input-cols." if numbers else ""
+        return wider[0], [f"There is no 'features' column, so {wider[0]!r} is used.{rest}"]
     left_out = "; ".join(f"{listed(names)} ({kind.value})" for kind, names in by_kind.items())
     if not numbers:
         raise InputError(
@@ -158,7 +202,7 @@ def _single(name: str, kinds: Mapping[str, Kind]) -> Features:
         raise InputError(
             f"The column {name!r} holds neither vectors nor numbers. Name another with --input-col."
         )
-    return (name,) if kinds[name] in (Kind.NUMBER, Kind.CODE, Kind.PARTITION) else name
+    return (name,) if kinds[name] in _SCALAR else name
 
 
 def _scalars(names: Sequence[str], kinds: Mapping[str, Kind]) -> tuple[str, ...]:

@@ -6,36 +6,26 @@ from dataclasses import replace
 
 from pyspark.sql import SparkSession
 
-from jlspark.core.errors import InputError, whole_number
+from jlspark.core.errors import InputError
 from jlspark.io.readers.delimited import read_delimited
 from jlspark.io.readers.failures import explained
 from jlspark.io.readers.files import (
+    FILE_FORMATS,
     Source,
     find_source,
+    format_named,
     no_files,
     not_found,
     some_files,
-    unread_folders,
+    unread,
 )
-from jlspark.io.readers.formats import ALIASES, FILE_FORMATS, detect_format
+from jlspark.io.readers.formats import detect_format
 from jlspark.io.readers.json_lines import read_json
 from jlspark.io.readers.libsvm import read_libsvm
 from jlspark.io.readers.lines import TextFiles
-from jlspark.io.readers.native import is_table, read_native, read_table
-from jlspark.io.readers.npy import read_npy
-from jlspark.io.readers.options import Fitted, Input, ReadOptions
+from jlspark.io.readers.native import is_table, read_native, read_npy, read_table
+from jlspark.io.readers.options import TEXT_FORMATS, Fitted, Input, ReadOptions
 
-_DELIMITED = ("csv", "tsv")
-_TEXT = (*_DELIMITED, "json", "libsvm")
-_FORMATS_OF_FLAG = {
-    "encoding": _TEXT,
-    "delimiter": _DELIMITED,
-    "decimal": _DELIMITED,
-    "header": _DELIMITED,
-    "skip_rows": _DELIMITED,
-    "index_base": ("libsvm",),
-    "input_dim": ("libsvm",),
-}
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -46,9 +36,7 @@ def read_input(
 
     Pass `fitted` when a stored model will meet the rows, so that they are read as its own were.
     """
-    _check(options)
-    format = options.format.lower() if options.format else None
-    format = ALIASES.get(format, format) if format else None
+    format = format_named(options.format)
     with explained(source, options.options):
         if format == "table":
             return read_table(spark, source, options, fitted)
@@ -61,10 +49,12 @@ def read_input(
             raise not_found(spark, source)
         as_text = _with_spark_options(options)
         format = format or detect_format(spark, found, as_text)
-        result = _read_files(spark, format, found, as_text if format in _TEXT else options, fitted)
-        notes = _idle_flags(options, format)
+        result = _read_files(
+            spark, format, found, as_text if format in TEXT_FORMATS else options, fitted
+        )
+        notes = options.idle_flags(format)
         if format in FILE_FORMATS:
-            notes += unread_folders(found, as_text.options)
+            notes += unread(found, as_text.options)
         return replace(result, notes=(*notes, *result.notes), paths=found.paths, glob=found.glob)
 
 
@@ -73,7 +63,7 @@ def _read_files(
 ) -> Input:
     if format == "npy":
         return read_npy(spark, source, options)
-    if format not in _TEXT:
+    if format not in TEXT_FORMATS:
         if options.format and not source.glob and not some_files(source.root):
             raise no_files(source)
         return read_native(spark, format, source, options, fitted)
@@ -100,21 +90,6 @@ def _read_other(
     return replace(result, paths=tuple(paths))
 
 
-def _check(options: ReadOptions) -> None:
-    if options.input_col is not None and options.input_cols:
-        raise InputError("Give --input-col or --input-cols, not both.")
-    if options.decimal not in (None, ".", ","):
-        raise InputError(f"--decimal must be . or , and not {options.decimal!r}.")
-    if options.delimiter is not None and (not options.delimiter or "\n" in options.delimiter):
-        raise InputError("--delimiter must be a character such as ';', or 'tab' or 'space'.")
-    if options.skip_rows is not None:
-        whole_number("--skip-rows", options.skip_rows, least=0, most=10_000)
-    if options.index_base is not None:
-        whole_number("--index-base", options.index_base, least=0, most=1)
-    if options.input_dim is not None:
-        whole_number("--input-dim", options.input_dim, most=2**31 - 1)
-
-
 def _with_spark_options(options: ReadOptions) -> ReadOptions:
     """Take Spark's spellings of the text flags, such as --option sep=;, as those flags.
 
@@ -133,11 +108,3 @@ def _with_spark_options(options: ReadOptions) -> ReadOptions:
         header=header if options.header is None else options.header,
         input_dim=options.input_dim or (int(width) if width.isdecimal() else None),
     )
-
-
-def _idle_flags(options: ReadOptions, format: str) -> list[str]:
-    return [
-        f"--{name.replace('_', '-')} has no effect on {format} input."
-        for name, formats in _FORMATS_OF_FLAG.items()
-        if getattr(options, name) is not None and format not in formats
-    ]

@@ -5,13 +5,36 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 from urllib.parse import unquote
-
-from pyspark.sql import SparkSession
 
 from jlspark.core.errors import InputError, suggestion
 from jlspark.io.readers.globs import WILDCARD, Glob, literal
 from jlspark.io.storage import Place, locate
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+#: Other names of the formats, as extensions and as values of --format.
+_ALIASES = {
+    "pq": "parquet",
+    "parq": "parquet",
+    "tab": "tsv",
+    "jsonl": "json",
+    "ndjson": "json",
+    "svm": "libsvm",
+    "svmlight": "libsvm",
+}
+TABLE_NAME = re.compile(r"(\w+|`[^`]+`)(\.(\w+|`[^`]+`))*")
+FILE_FORMATS = ("parquet", "orc", "csv", "tsv", "json", "libsvm", "npy")
+_MAGIC = {
+    b"PAR1": "parquet",
+    b"PARE": "parquet",
+    b"ORC\n": "orc",
+    b"\x93NUMPY": "npy",
+    b"Obj\x01": "avro",
+}
+COMPRESSED = (".gz", ".bz2", ".zst", ".lz4", ".snappy", ".deflate")
 
 
 @dataclass(frozen=True)
@@ -34,16 +57,17 @@ class Source:
         return tuple(map(str, self.glob.matches if self.glob else [self.root]))
 
 
-def _is_hidden(name: str) -> bool:
+def is_hidden(name: str) -> bool:
     """Whether Spark passes over a file or folder of this name."""
-    return name.startswith(".") or (name.startswith("_") and "=" not in name)
+    is_ours = name.startswith("_") and "=" not in name
+    return is_ours or name.startswith(".") or name.endswith("._COPYING_")
 
 
-def find_source(spark: SparkSession, text: str) -> Source | None:
+def find_source(spark: SparkSession | None, text: str) -> Source | None:
     """Resolve `text`, or return None if it is neither a path that exists nor a glob."""
     place = locate(text, spark)
     if place.exists():
-        if _is_hidden(place.name) and not place.is_dir():
+        if is_hidden(place.name) and not place.is_dir():
             raise InputError(f"Spark ignores files that start with _ or a dot. Rename {text}.")
         return Source(text, literal(place), place)
     wildcard = WILDCARD.search(text)
@@ -57,7 +81,7 @@ def find_source(spark: SparkSession, text: str) -> Source | None:
     return Source(text, f"{literal(root).rstrip('/')}/{rest}", root, glob)
 
 
-def not_found(spark: SparkSession, text: str) -> InputError:
+def not_found(spark: SparkSession | None, text: str) -> InputError:
     """The error for a path that does not exist."""
     place = locate(text, spark)
     nearby = place.parent.children() if place.local and place.parent.is_dir() else []
@@ -91,24 +115,49 @@ def some_files(folder: Place) -> list[Place]:
     """A few of the files under `folder`, found without listing all of it."""
     if not folder.is_dir():
         return [folder]
-    children = [child for child in folder.children() if not _is_hidden(child.name)]
+    children = [child for child in folder.children() if not is_hidden(child.name)]
     sample = children if len(children) <= 20 else children[:10] + children[-10:]
     files = [child for child in sample if not child.is_dir() and child.size()]
     inner = (some_files(child) for child in children if child.is_dir())
     return files or next(filter(None, inner), [])
 
 
-def unread_folders(source: Source, options: Mapping[str, str]) -> list[str]:
-    """A note on the inner folders that Spark passes over without a word, if there are any."""
+def unread(source: Source, options: Mapping[str, str]) -> list[str]:
+    """Notes on what Spark passes over inside a folder without a word."""
     recursive = options.get("recursivefilelookup", "").lower() == "true"
     if recursive or not source.is_folder:
         return []
+    children = [child for child in source.root.children() if not is_hidden(child.name)]
+    others = [child for child in children if "=" not in child.name]
     # Names with a dot are taken for files, which saves a request for each on a remote store.
-    plain = (child for child in source.root.children() if not re.search(r"^_|[.=]", child.name))
-    names = [child.name for child in plain if child.is_dir()]
-    if not names:
-        return []
-    return [
-        f"Folders inside the input, such as {names[0]!r}, were not read. "
-        "Add --option recursiveFileLookup=true to read them."
-    ]
+    folders = [child.name for child in others if "." not in child.name and child.is_dir()]
+    notes = []
+    if folders:
+        notes.append(
+            f"Folders inside the input, such as {folders[0]!r}, were not read. "
+            "Add --option recursiveFileLookup=true to read them."
+        )
+    strays = [child.name for child in others if child.name not in folders]
+    if strays and any("=" in c.name and c.is_dir() and some_files(c) for c in children):
+        notes.append(
+            f"Files beside the input's key=value folders, such as {strays[0]!r}, were not read. "
+            "Move them into one of those folders to read them."
+        )
+    return notes
+
+
+def format_named(name: str | None) -> str | None:
+    return _ALIASES.get(name.lower(), name.lower()) if name else None
+
+
+def format_by_name(file: Place) -> str | None:
+    stem, _, suffix = file.name.lower().rpartition(".")
+    if f".{suffix}" in COMPRESSED:
+        suffix = stem.rpartition(".")[2]
+    suffix = _ALIASES.get(suffix, suffix)
+    return suffix if suffix in (*FILE_FORMATS, "avro") else None
+
+
+def format_by_magic(file: Place) -> str | None:
+    start = file.read(8)
+    return next((name for magic, name in _MAGIC.items() if start.startswith(magic)), None)

@@ -11,11 +11,11 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from jlspark.core.errors import InputError
+from jlspark.io.readers.files import COMPRESSED
 from jlspark.io.readers.globs import literal
 from jlspark.io.readers.options import ReadOptions
 from jlspark.io.storage import Place
 
-COMPRESSED = (".gz", ".bz2", ".zst", ".lz4", ".snappy", ".deflate")
 _HEAD_BYTES = (1 << 16, 1 << 20, 1 << 24)
 _HEAD_LINES = 30
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.

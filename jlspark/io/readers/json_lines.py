@@ -5,19 +5,22 @@ from __future__ import annotations
 import json
 import re
 from contextlib import suppress
+from functools import partial
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from jlspark.batches.columns import quoted
 from jlspark.core.errors import InputError, byte_size
 from jlspark.io.readers import decimals
 from jlspark.io.readers.cells import count_forms, kind_of_cells
-from jlspark.io.readers.columns import Kind, choose_features, kind_of, refuse_repeats
+from jlspark.io.readers.columns import Kind, choose_features, kinds_of, refuse_repeats
 from jlspark.io.readers.globs import literal
 from jlspark.io.readers.lines import BLANK, TextFiles
+from jlspark.io.readers.native import float_width
 from jlspark.io.readers.options import UNREADABLE, Fitted, Input
-from jlspark.spark.columns import quoted
+from jlspark.spark.schema import outline
 
 # Spark infers a schema from UTF-8 only. Other text is gathered on the driver for that.
 _GATHERED_BYTES = 16 << 20
@@ -43,7 +46,7 @@ def read_json(text: TextFiles, fitted: Fitted | None) -> Input:
         frame = _parsed(text, lines, _schema(text, lines, is_array), is_array)
 
     fields = frame.schema.fields[:-1]
-    kinds = {field.name: kind_of(field.dataType) for field in fields}
+    kinds = kinds_of(outline(T.StructType(fields)), (), text.options, fitted)
     # One stray string makes Spark infer strings for a whole column, or for all its elements.
     loose = [field.name for field in fields if field.dataType == T.ArrayType(T.StringType())]
     kinds |= dict.fromkeys(loose, Kind.TEXT)
@@ -54,7 +57,7 @@ def read_json(text: TextFiles, fitted: Fitted | None) -> Input:
         tallies, _ = count_forms(rows, len(strings))
         kinds |= zip(strings, map(kind_of_cells, tallies), strict=True)
     kinds |= dict.fromkeys(text.partition_names, Kind.PARTITION)
-    features, notes = choose_features(kinds, text.options, fitted)
+    features, notes = choose_features(kinds, text.options, fitted, partial(float_width, frame))
 
     suspect = None
     if features in loose:
@@ -63,7 +66,7 @@ def read_json(text: TextFiles, fitted: Fitted | None) -> Input:
         suspect = F.expr(f"array({', '.join(map(quoted, written))})")
     if suspect is not None:
         misread = F.exists(suspect, lambda cell: decimals.misleads(cell, "."))
-        row = F.to_json(F.expr(f"struct({', '.join(map(quoted, kinds))})"))
+        row = F.to_json(F.expr(f"struct({', '.join(map(quoted, frame.columns[:-1]))})"))
         frame = frame.withColumn(UNREADABLE, F.coalesce(UNREADABLE, F.when(misread, row)))
     if isinstance(features, str) and features in loose:
         numbers = F.expr(f"transform({quoted(features)}, cell -> try_cast(cell AS double))")

@@ -4,22 +4,45 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from urllib.parse import unquote
 
 from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import DataFrame, SparkSession
 
-from jlspark.io.readers.columns import Kind, choose_features, kind_of
-from jlspark.io.readers.files import Source
+from jlspark.batches import shards
+from jlspark.batches.columns import find
+from jlspark.batches.parquet import read_footer
+from jlspark.core.errors import InputError
+from jlspark.io.readers import lakes, npy
+from jlspark.io.readers.columns import choose_features, holds_floats, kinds_of
+from jlspark.io.readers.files import TABLE_NAME, Source, list_files
 from jlspark.io.readers.options import Fitted, Input, ReadOptions
+from jlspark.io.storage import locate
+from jlspark.spark import parquet_tasks
+from jlspark.spark.rows import Tasks, frame_of
+from jlspark.spark.schema import outline
+from jlspark.spark.table import open_table
 
-_TABLE_NAME = re.compile(r"(\w+|`[^`]+`)(\.(\w+|`[^`]+`))*")
+#: Options that choose files and columns, and leave the values alone.
+_LISTING_OPTIONS = (
+    "basepath",
+    "mergeschema",
+    "modifiedafter",
+    "modifiedbefore",
+    "pathglobfilter",
+    "recursivefilelookup",
+)
+#: A task reads about so many blocks of a .npy file, and a small one is cut into so many tasks.
+_NPY_BLOCKS = 8
 
 
 def is_table(spark: SparkSession, name: str) -> bool:
     """Whether the catalog has a table or view of this name."""
     try:
-        return bool(_TABLE_NAME.fullmatch(name)) and spark.catalog.tableExists(name)
+        return bool(TABLE_NAME.fullmatch(name)) and spark.catalog.tableExists(name)
     except (AnalysisException, ParseException):
         return False
 
@@ -37,7 +60,7 @@ def read_table(
         if key == "Location" and "/" in value:
             location = unquote(value)
             paths = {location, *(path for path in paths if not _under(path, location))}
-    return _input(frame, "table", partitions, sorted(paths), options, fitted)
+    return input_of(frame, "table", partitions, sorted(paths), options, fitted)
 
 
 def read_native(
@@ -48,14 +71,61 @@ def read_native(
     fitted: Fitted | None,
 ) -> Input:
     """Read files, or hand a source's own kind of name to Spark. "-" stands for no name."""
-    reader = spark.read.format(format).options(**options.options)
     if isinstance(source, str):
+        reader = spark.read.format(format).options(**options.options)
         frame = reader.load() if source == "-" else reader.load(source)
-        return _input(frame, format, (), (), options, fitted)
-    frame = reader.load(source.pattern)
-    folders = unquote(next(iter(frame.inputFiles()), "")).split("/")[:-1]
+        return input_of(frame, format, (), (), options, fitted)
+    if format == "parquet" and (found := _read_in_workers(spark, source, options, fitted)):
+        return found
+    frame = spark.read.format(format).options(**options.options).load(source.pattern)
+    files = [unquote(uri) for uri in frame.inputFiles()]
+    if format in ("parquet", "orc", "avro"):
+        if not source.root.local:  # finding a remote file is slow, and one a folder will do
+            files = list({path.rpartition("/")[0]: path for path in files}.values())
+        lakes.refuse_raw(source, (locate(path, spark) for path in files), bool(options.format))
+    folders = next(iter(files), "").split("/")[:-1]
     partitions = [unquote(name.partition("=")[0]) for name in folders if "=" in name]
-    return _input(frame, format, partitions, (), options, fitted)
+    return input_of(frame, format, partitions, (), options, fitted)
+
+
+def read_npy(spark: SparkSession, source: Source, options: ReadOptions) -> Input:
+    found = npy.read(source, list_files(spark, source, options.options), options)
+    blocks = len(found.frame.piece_rows)
+    runs = found.frame.runs(max(min(blocks, _NPY_BLOCKS), blocks // _NPY_BLOCKS))
+    files = Tasks(found.frame, list(map(list, runs)))
+    return replace(found, frame=frame_of(spark, files), files=files)
+
+
+def float_width(frame: DataFrame, name: str, files: Tasks | None = None) -> int:
+    with suppress(InputError):
+        if holds_floats(find(outline(frame.schema), name)[1][-1]):
+            return open_table(frame, name, files=files).width
+    return 0
+
+
+def _read_in_workers(
+    spark: SparkSession, source: Source, options: ReadOptions, fitted: Fitted | None
+) -> Input | None:
+    """Parquet that pyarrow can open and Spark cannot. None for any other."""
+    index = spark.read.options(**options.options).schema("`.` int").parquet(source.pattern)
+    listing = parquet_tasks.list_files(index, _LISTING_OPTIONS) or []
+    try:
+        footers = [read_footer(path) for path, _ in listing]
+        if not footers or shards.spark_opens(footers):
+            return None
+        partitions = list(outline(index.schema))[1:]
+        merge = any((k + v).lower() == "mergeschematrue" for k, v in options.options.items())
+        files = [(footer, given) for footer, (_, given) in zip(footers, listing, strict=True)]
+        rows, notes = shards.open_shards(files, partitions, carries=options.carries, merge=merge)
+    except (InputError, OSError):  # Spark's own scan will say what is wrong
+        return None
+    lakes.refuse_raw(source, (locate(path) for path, _ in listing), bool(options.format))
+    tasks = Tasks(rows, parquet_tasks.cut(spark, footers))
+    frame = frame_of(spark, tasks)
+    kinds = kinds_of(rows.schema, [field.name for field in partitions], options, fitted)
+    width = partial(float_width, frame, files=tasks)
+    features, picked = choose_features(kinds, options, fitted, width)
+    return Input(frame, features, "parquet", notes=(*notes, *picked), files=tasks)
 
 
 def _under(path: str, folder: str) -> bool:
@@ -63,7 +133,7 @@ def _under(path: str, folder: str) -> bool:
     return path.startswith(folder)
 
 
-def _input(
+def input_of(
     frame: DataFrame,
     format: str,
     partitions: Collection[str],
@@ -71,9 +141,6 @@ def _input(
     options: ReadOptions,
     fitted: Fitted | None,
 ) -> Input:
-    kinds = {
-        field.name: Kind.PARTITION if field.name in partitions else kind_of(field.dataType)
-        for field in frame.schema.fields
-    }
-    features, notes = choose_features(kinds, options, fitted)
+    kinds = kinds_of(outline(frame.schema), partitions, options, fitted)
+    features, notes = choose_features(kinds, options, fitted, partial(float_width, frame))
     return Input(frame, features, format, notes=tuple(notes), paths=tuple(paths))

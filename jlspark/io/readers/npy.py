@@ -1,30 +1,28 @@
-"""NumPy's .npy files, read by executors in ranges of rows. Nothing is ever unpickled."""
+"""NumPy's .npy files, read in ranges of rows. Nothing is ever unpickled."""
 
 from __future__ import annotations
 
 import io
 import math
 import tokenize
-from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.lib import format as npy_format
 from numpy.typing import NDArray
-from pyspark.sql import SparkSession
 
+from jlspark.batches import source as batches
 from jlspark.core.errors import InputError
+from jlspark.core.matrix import slices
 from jlspark.io.readers.columns import refuse_choice
-from jlspark.io.readers.files import Source, list_files
+from jlspark.io.readers.files import Source
 from jlspark.io.readers.options import Input, ReadOptions
 from jlspark.io.storage import Place, locate
 
 _BLOCK_BYTES = 8 << 20
-_BLOCKS_PER_TASK = 8
 
 
 @dataclass(frozen=True)
@@ -53,10 +51,43 @@ class _Array:
         return block.reshape(count, self.width)
 
 
-def read_npy(spark: SparkSession, source: Source, options: ReadOptions) -> Input:
+class _Arrays(batches.Source):
+    """A piece is a block of rows."""
+
+    def __init__(self, arrays: list[_Array], named: bool) -> None:
+        single = all(array.dtype.kind == "f" and array.dtype.itemsize <= 4 for array in arrays)
+        self._arrays, self._dtype = arrays, np.dtype(np.float32 if single else np.float64)
+        row_bytes = arrays[0].width * self._dtype.itemsize
+        self._pieces = [
+            (at, part)
+            for at, array in enumerate(arrays)
+            for part in slices(array.shape[0], _BLOCK_BYTES // row_bytes)
+        ]
+        self.piece_rows = [part.stop - part.start for _, part in self._pieces]
+        self.piece_bytes = [rows * row_bytes for rows in self.piece_rows]
+        values = pa.list_(pa.field("element", pa.from_numpy_dtype(self._dtype)))
+        fields = [("file", pa.string()), ("row", pa.int64()), ("features", values)]
+        self.schema = pa.schema(fields if named else fields[1:])
+
+    def read(
+        self, pieces: Sequence[int], positions: Sequence[int], rows: int
+    ) -> Iterator[dict[int, pa.Array]]:
+        for at, block in map(self._pieces.__getitem__, pieces):
+            array, count = self._arrays[at], block.stop - block.start
+            values = array.rows(block.start, block.stop).astype(self._dtype, copy=False).ravel()
+            offsets = np.arange(0, values.size + 1, array.width, dtype=np.int32)
+            columns = [
+                pa.repeat(array.name, count),
+                pa.array(np.arange(block.start, block.stop, dtype=np.int64)),
+                pa.ListArray.from_arrays(offsets, pa.array(values), self.schema.types[-1]),
+            ][-len(self.schema) :]
+            for part in slices(count, rows):
+                yield {position: columns[position][part] for position in positions}
+
+
+def read(source: Source, files: list[Place], options: ReadOptions) -> Input:
     """Read `row` and `features`, and `file` too when the source is a folder or a glob."""
     refuse_choice(options, ".npy")
-    files = list_files(spark, source, options.options)
     folder = str(source.root.resolved()).rstrip("/") + "/"
     arrays = [_describe(file, folder) for file in files]
     width = arrays[0].width
@@ -66,28 +97,7 @@ def read_npy(spark: SparkSession, source: Source, options: ReadOptions) -> Input
                 f"{arrays[0].path} has {width} columns but {array.path} has {array.width}. "
                 "Pick the files of one width with a glob."
             )
-    single = all(array.dtype.kind == "f" and array.dtype.itemsize <= 4 for array in arrays)
-    dtype = np.dtype(np.float32 if single else np.float64)
-    step = max(1, _BLOCK_BYTES // (width * dtype.itemsize))
-    firsts = [0, *accumulate(-(-array.shape[0] // step) for array in arrays)]
-    named = source.glob is not None or source.is_folder
-
-    def read(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for block in (block for batch in batches for block in batch.column(0).to_pylist()):
-            at = bisect_right(firsts, block) - 1
-            array, start = arrays[at], (block - firsts[at]) * step
-            stop = min(start + step, array.shape[0])
-            values = array.rows(start, stop).astype(dtype, copy=False).ravel()
-            offsets = np.arange(0, values.size + 1, width, dtype=np.int32)
-            columns = {"file": pa.repeat(array.name, stop - start)} if named else {}
-            columns["row"] = pa.array(np.arange(start, stop, dtype=np.int64))
-            columns["features"] = pa.ListArray.from_arrays(offsets, pa.array(values))
-            yield pa.RecordBatch.from_pydict(columns)
-
-    blocks = firsts[-1]
-    tasks = max(1, min(blocks, 8), blocks // _BLOCKS_PER_TASK)
-    schema = f"row bigint, features array<{'float' if single else 'double'}>"
-    frame = spark.range(0, blocks, 1, tasks).mapInArrow(read, "file string, " * named + schema)
+    frame = _Arrays(arrays, named=source.glob is not None or source.is_folder)
     notes = []
     if len(arrays[0].shape) > 2:
         notes.append(f"Each {arrays[0].shape[1:]} entry is flattened into {width:,} features.")

@@ -2,15 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
-from pyspark.sql import DataFrame
-
+from jlspark.core.errors import InputError, whole_number
+from jlspark.core.model import Model
 from jlspark.io.readers.globs import Glob
 
 #: Text formats add this column: the raw line where it could not be parsed, and null elsewhere.
 UNREADABLE = "_unreadable"
+_DELIMITED = ("csv", "tsv")
+TEXT_FORMATS = (*_DELIMITED, "json", "libsvm")
+_FORMATS_OF_FLAG = {
+    "encoding": TEXT_FORMATS,
+    "delimiter": _DELIMITED,
+    "decimal": _DELIMITED,
+    "header": _DELIMITED,
+    "skip_rows": _DELIMITED,
+    "index_base": ("libsvm",),
+    "input_dim": ("libsvm",),
+}
 
 
 @dataclass(frozen=True)
@@ -32,6 +44,33 @@ class ReadOptions:
     input_dim: int | None = None
     #: A column of numbers that is read beside the features.
     label_col: str | None = None
+    #: Another, of weights.
+    weight_col: str | None = None
+    #: Whether the other columns will be written out, and so must be read exactly.
+    carries: bool = True
+    #: Whether an empty cell is a missing value that will be filled, and makes no row bad.
+    fills_gaps: bool = False
+
+    def __post_init__(self) -> None:
+        if self.input_col is not None and self.input_cols:
+            raise InputError("Give --input-col or --input-cols, not both.")
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"--decimal must be . or , and not {self.decimal!r}.")
+        if self.delimiter is not None and (not self.delimiter or "\n" in self.delimiter):
+            raise InputError("--delimiter must be a character such as ';', or 'tab' or 'space'.")
+        if self.skip_rows is not None:
+            whole_number("--skip-rows", self.skip_rows, least=0, most=10_000)
+        if self.index_base is not None:
+            whole_number("--index-base", self.index_base, least=0, most=1)
+        if self.input_dim is not None:
+            whole_number("--input-dim", self.input_dim, most=2**31 - 1)
+
+    def idle_flags(self, format: str) -> list[str]:
+        return [
+            f"--{name.replace('_', '-')} has no effect on {format} input."
+            for name, formats in _FORMATS_OF_FLAG.items()
+            if getattr(self, name) is not None and format not in formats
+        ]
 
 
 @dataclass(frozen=True)
@@ -43,12 +82,17 @@ class Fitted:
     index_base: int | None = None
     vector_column: str | None = None
 
+    @classmethod
+    def of(cls, model: Model) -> Fitted:
+        return cls(model.input_dim, **vars(model.layout))
+
 
 @dataclass(frozen=True)
 class Input:
     """An input, ready to be turned into matrices."""
 
-    frame: DataFrame
+    #: A DataFrame, or a `Source` for the local engine.
+    frame: Any
     #: The exact name of one vector column, or the names of several scalar columns in order.
     features: str | tuple[str, ...]
     format: str
@@ -60,3 +104,7 @@ class Input:
     paths: tuple[str, ...] = ()
     #: The glob that found them, which an output must not match.
     glob: Glob | None = None
+    #: The `Tasks` by which workers read what Spark itself cannot.
+    files: Any = None
+    #: Looks for a cell that makes a row bad, and says which, in what file. It may take a pass.
+    find_bad_cell: Callable[[], str | None] = lambda: None

@@ -1,4 +1,4 @@
-"""Starting the command's own Spark session: quietly, tuned, and with Java checked first."""
+"""Starting a Spark session of jlspark's own: quietly, tuned, and with Java checked first."""
 
 from __future__ import annotations
 
@@ -10,13 +10,13 @@ import sys
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
 from typing import IO
 
 import pyspark
 from pyspark.sql import SparkSession
 
 from jlspark.core.errors import InputError
+from jlspark.spark.launch import is_submitted, running_session, site_properties
 from jlspark.spark.session import setting
 
 _LEAST_TASKS = "spark.sql.files.minPartitionNum"
@@ -26,25 +26,23 @@ _INSTALL_JAVA = (
 )
 
 
-def is_submitted() -> bool:
-    """Whether spark-submit started this process, and so has chosen the master and the memory."""
-    return "PYSPARK_GATEWAY_PORT" in os.environ
-
-
 @contextmanager
 def spark_session(
     master: str | None, conf: Mapping[str, str], verbose: bool
 ) -> Iterator[SparkSession]:
     """A new session that ends with the block, or the one that this process already has."""
-    if (active := SparkSession.getActiveSession()) is not None:
+    if (active := running_session()) is not None:
         yield active
         return
-    settings = {"spark.ui.showConsoleProgress": "false"}
+    settings = {
+        "spark.ui.showConsoleProgress": "false",
+        "spark.hadoop.parquet.page.verify-checksum.enabled": "true",
+    }
     if is_submitted():
         settings |= {} if verbose else {"spark.log.level": "OFF"}
         settings |= {key: value for key, value in conf.items() if key != "spark.master"}
     else:
-        site = _site_properties()
+        site = site_properties()
         master = master or conf.get("spark.master") or site.get("spark.master") or "local[*]"
         if master.startswith("sc:"):
             raise InputError(
@@ -59,14 +57,14 @@ def spark_session(
         log = None if verbose else stack.enter_context(tempfile.TemporaryFile())
         spark = _start(settings, log)
         try:
-            _pin_partitions(spark)
+            pin_partitions(spark)
             yield spark
         finally:
             with suppress(Exception):  # the JVM may be gone, and the run's own error matters more
                 spark.stop()
 
 
-def _pin_partitions(spark: SparkSession) -> None:
+def pin_partitions(spark: SparkSession) -> None:
     """Spark cuts files by the cores that have joined so far, which would change a rerun's bits."""
     chosen = ("spark.default.parallelism", "spark.sql.leafNodeDefaultParallelism", _LEAST_TASKS)
     is_local = re.fullmatch(r"local(\[.*\])?", str(spark.sparkContext.master))
@@ -79,7 +77,7 @@ def _start(settings: dict[str, str], log: IO[bytes] | None) -> SparkSession:
         with _stderr_to(log):
             return SparkSession.builder.config(map=dict(settings)).getOrCreate()
     except Exception as error:
-        _check_java()
+        check_java()
         said = ""
         if log is not None:
             log.seek(0)
@@ -108,7 +106,7 @@ def _stderr_to(log: IO[bytes] | None) -> Iterator[None]:
         os.close(original)
 
 
-def _check_java() -> None:
+def check_java() -> None:
     home = os.environ.get("JAVA_HOME")
     java = shutil.which("java", path=os.path.join(home, "bin") if home else None)
     if java is None:
@@ -133,15 +131,3 @@ def _local() -> dict[str, str]:
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.ui.enabled": "false",
     }
-
-
-def _site_properties() -> dict[str, str]:
-    """spark-defaults.conf, which the command's own defaults must not override."""
-    folder = os.environ.get("SPARK_CONF_DIR") or os.path.join(
-        os.environ.get("SPARK_HOME", "/"), "conf"
-    )
-    try:
-        text = Path(folder, "spark-defaults.conf").read_text(errors="replace")
-    except OSError:
-        return {}
-    return dict(re.findall(r"(?m)^[ \t]*(spark\.[^\s=:]+)[ \t=:]+(.*?)\s*$", text))

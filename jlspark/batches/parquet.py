@@ -1,0 +1,177 @@
+"""Parquet files read by pyarrow, a row group at a time, in the types that Spark would give."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from jlspark.batches import checksums, types
+from jlspark.batches.source import Source
+from jlspark.core.errors import InputError
+
+SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
+_SPARK_VERSION = b"org.apache.spark.version"
+_OLD_CALENDARS = (b"org.apache.spark.legacyDateTime", b"org.apache.spark.legacyINT96")
+
+
+class Group(NamedTuple):
+    rows: int
+    #: Where it lies in its file, in bytes.
+    start: int
+    size: int
+
+
+@dataclass(frozen=True)
+class Footer:
+    path: str
+    #: As pyarrow reads it, with the file's metadata.
+    schema: pa.Schema
+    groups: list[Group]
+
+    @cached_property
+    def _by_name(self) -> dict[str, list[pa.Field]]:
+        found: dict[str, list[pa.Field]] = {}
+        for field in self.schema:
+            found.setdefault(field.name.lower(), []).append(field)
+        return found
+
+    def stored(self, name: str) -> pa.Field | None:
+        """The file's column of this name, in any letter case."""
+        return self._by_name.get(name.lower(), [None])[0]
+
+    def is_plain(self, field: pa.Field) -> bool:
+        """Whether pyarrow's values for this column are beyond doubt those that Spark would read."""
+        metadata = self.schema.metadata or {}
+        old = any(key in metadata for key in _OLD_CALENDARS)
+        if (old or metadata.get(_SPARK_VERSION, b"3")[:2] in (b"1.", b"2.")) and any(
+            map(pa.types.is_temporal, types.leaves(field.type))
+        ):
+            return False  # only Spark knows the calendar that it used to write
+        return len(self._by_name[field.name.lower()]) == 1
+
+
+def read_footer(path: str) -> Footer:
+    with explained(path), _open(path) as file:
+        groups = []
+        for group in map(file.metadata.row_group, range(file.num_row_groups)):
+            first, last = _span(group.column(0)), _span(group.column(group.num_columns - 1))
+            groups.append(Group(group.num_rows, first[0], max(1, last[1] - first[0])))
+        return Footer(path, _schema(file), groups)
+
+
+class ParquetFiles(Source):
+    """A piece is a row group. It holds little more than paths, since it travels to workers."""
+
+    def __init__(
+        self, schema: pa.Schema, files: Sequence[tuple[Footer, Mapping[str, Any]]]
+    ) -> None:
+        """With each file come the values that its folders give to partition columns."""
+        self.schema = schema
+        self._files = [(footer.path, given) for footer, given in files]
+        self._pieces = [(i, j) for i, (f, _) in enumerate(files) for j in range(len(f.groups))]
+        self.piece_rows = [group.rows for footer, _ in files for group in footer.groups]
+        self.piece_bytes = [group.size for footer, _ in files for group in footer.groups]
+
+    def read(
+        self, pieces: Sequence[int], positions: Sequence[int], rows: int
+    ) -> Iterator[dict[int, pa.Array]]:
+        fields = {at: self.schema.field(at) for at in positions}
+        for number, own in groupby((self._pieces[at] for at in pieces), lambda piece: piece[0]):
+            path, given = self._files[number]
+            with explained(path), _open(path) as file:
+                footer = Footer(path, _schema(file), [])
+                found = {
+                    at: footer.stored(f.name) for at, f in fields.items() if f.name not in given
+                }
+                names = {at: field.name for at, field in found.items() if field is not None}
+                wanted = set(names.values())
+                owners = (f.name for f in footer.schema for _ in types.leaves(f.type))
+                leaves = [at for at, name in enumerate(owners) if name in wanted]
+                for _, group in own:  # one at a time, or pyarrow holds on to those it has read
+                    checksums.verify(path, _spans(path, file, group, leaves))
+                    for batch in _read_group(file, group, leaves, rows):
+                        yield {
+                            at: types.conform(batch.column(names[at]), field.type)
+                            if at in names
+                            else pa.repeat(pa.scalar(given.get(field.name), field.type), len(batch))
+                            for at, field in fields.items()
+                        }
+
+
+@contextmanager
+def explained(path: str) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError, OSError) as error:
+        if getattr(error, "errno", None):  # the disk, not the file: worth a retry
+            raise
+        cause = str(error).partition("\n")[0].rstrip(". ")
+        raise InputError(
+            f"Cannot read {path}: {cause}. The file is damaged. Replace or remove it."
+        ) from None
+
+
+def _open(path: str) -> pq.ParquetFile:
+    return pq.ParquetFile(
+        path,
+        buffer_size=2**20,
+        pre_buffer=False,
+        coerce_int96_timestamp_unit="us",  # nanoseconds would overflow past the year 2262
+        page_checksum_verification=True,
+    )
+
+
+def _schema(file: pq.ParquetFile) -> pa.Schema:
+    """With a time zone on INT96 times, which are instants to Spark and naive to pyarrow."""
+    schema = file.schema_arrow.with_metadata(file.metadata.metadata or {})
+    if not any(pa.types.is_timestamp(leaf) for f in schema for leaf in types.leaves(f.type)):
+        return schema
+    physical = (file.schema.column(at).physical_type for at in range(len(file.schema)))
+    fields = [field.with_type(types.zoned(field.type, physical)) for field in schema]
+    return pa.schema(fields, schema.metadata)
+
+
+def _read_group(
+    file: pq.ParquetFile, group: int, leaves: list[int], rows: int
+) -> Iterator[pa.RecordBatch]:
+    left = file.metadata.row_group(group).num_rows
+    # By number, since pyarrow takes a dot in a name for the way into a struct, and "" for nothing.
+    batches = file.reader.iter_batches(rows, [group], column_indices=leaves, use_threads=False)
+    for batch in batches if left else ():
+        left -= len(batch)
+        yield batch
+    if left:
+        raise pa.ArrowInvalid("it holds another number of rows than its footer says")
+
+
+def _span(column: Any) -> tuple[int, int]:
+    start = column.data_page_offset
+    if column.has_dictionary_page and 0 < column.dictionary_page_offset < start:
+        start = column.dictionary_page_offset
+    return start, start + column.total_compressed_size
+
+
+def _spans(
+    path: str, file: pq.ParquetFile, group: int, leaves: list[int]
+) -> Iterator[tuple[int, int]]:
+    """The bytes that reading these columns of a row group depends on."""
+    size, stored = os.path.getsize(path), file.metadata.row_group(group)
+    if group == 0:
+        yield size - 8 - file.metadata.serialized_size, size
+    yield from (_span(stored.column(at)) for at in leaves)
+
+
+def distinct(footers: Sequence[Footer]) -> list[Footer]:
+    """The first file with each schema. The files of one job share theirs."""
+    found: dict[bytes, Footer] = {}
+    for footer in footers:
+        found.setdefault(footer.schema.serialize().to_pybytes(), footer)
+    return list(found.values())

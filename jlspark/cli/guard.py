@@ -1,0 +1,42 @@
+"""Keeping a run from writing over what it reads."""
+
+from __future__ import annotations
+
+from jlspark.core.errors import InputError
+from jlspark.io import publish
+from jlspark.io.readers.options import Input
+from jlspark.io.storage import Place
+
+#: Names like those of the files that a run writes.
+_IN_OUTPUT = ("part-00000-0-c000.snappy.parquet", "model.json")
+
+
+class Guard:
+    def __init__(self, source: str | None) -> None:
+        #: What must not be replaced, each with a word for messages.
+        self.needed: list[tuple[str, Place]] = []
+        self.input: Input | None = None
+        self._source = source
+
+    def check_output(self, place: Place, overwrite: bool) -> None:
+        publish.check_target(place, overwrite, self.needed)
+        self._refuse_match("output", place, _IN_OUTPUT)
+
+    def check_record(self, place: Place, output: Place | None) -> None:
+        for role, other in self.needed + ([("output", output)] if output else []):
+            if publish.within(place.resolved(), other.resolved()):
+                raise InputError(f"--record would change the {role} {other}. Put it elsewhere.")
+        self._refuse_match("record", place)
+        if place.is_dir() or (
+            place.exists() and place.size() and b"record_version" not in place.read(64)
+        ):
+            raise InputError(
+                f"--record would replace {place}, which is no record. Name a new file."
+            )
+
+    def _refuse_match(self, role: str, place: Place, inside: tuple[str, ...] = ()) -> None:
+        if self.input and self.input.glob and self.input.glob.would_match(place, inside):
+            raise InputError(
+                f"The input {self._source} would match the {role} {place}, so the next run "
+                "would read it. Write it elsewhere, or narrow the pattern."
+            )

@@ -1,0 +1,42 @@
+"""`fit --update`: one more batch into a stored model, perhaps in its own place."""
+
+from __future__ import annotations
+
+from functools import cache
+
+from jlspark.cli.run import Run
+from jlspark.core.errors import InputError
+from jlspark.io.model_format import METADATA, read_model_of
+from jlspark.io.quarantine import copy_quarantine
+from jlspark.pca import passes
+from jlspark.pca.model import LowRankModel
+from jlspark.pca.update_settings import RefusedUpdateError, UpdateSettings
+
+
+def update(run: Run) -> None:
+    asked = run.parse(UpdateSettings)
+    # The new model holds all of the old, so it may take its place, but not that of an output.
+    source, target = run.place(run.paths.update or "").resolved(), run.output.resolved()
+    in_place = str(source) == str(target) and ((source / METADATA).exists() or not source.exists())
+    old = run.read_model(run.paths.update, LowRankModel, replaceable=in_place)
+    settings = asked.for_model(old)
+    found = run.read_input(old)
+    table = cache(lambda: run.open_table(found, *settings.inputs(found.features, old.input_dim)))
+    with run.publishing() as folder:
+        if in_place and read_model_of(LowRankModel, target).batches != old.batches:
+            raise InputError(
+                f"Another run has just updated {target}, so this one published nothing. "
+                "Run it again."
+            )
+        try:
+            model, counts = passes.update(table, old, asked, run)
+        except RefusedUpdateError as error:
+            run.check_counts(error.counts)
+            run.describe(error.model)  # so that the failed run's record shows the drift
+            raise
+        if counts is not None:
+            run.check_counts(counts)
+            run.quarantine(table(), folder)
+        if in_place:
+            copy_quarantine(target, folder)
+        run.store(model, folder)

@@ -1,0 +1,1 @@
+"""The local engine: a `Table` on threads in this process, with no JVM."""
