@@ -15,7 +15,7 @@ from jlspark.codes.compact_model import CompactModel
 from jlspark.core.errors import InputError
 from jlspark.core.model import Model
 from jlspark.core.table import output_of
-from jlspark.projections import distortion, passes
+from jlspark.projections import distortion, passes, rounding
 from jlspark.projections.model import ProjectionModel
 from jlspark.projections.settings import ProjectionSettings
 
@@ -57,21 +57,23 @@ def project(run: Run) -> None:
         raise InputError("Sign bits keep angles, not distances. Leave out --max-distortion.")
     found = run.read_input()
     table = run.open_table(found, found.features)
-    plain = passes.fit(table, settings)
+    plain = passes.from_shape(table, settings)
     column = output_of(_with_code(plain, code), run.writing.output_col or "")
     tap = None if code == "bits" else passes.sampling(table, column.compute, plain.n_rows)
     with run.publishing() as folder:
         (sample, counts), measured = run.write_rows(table, [column], folder, tap), None
         if sample:
             before, after = sample
+            plain = replace(plain, is_blurred=rounding.is_blurred(before))
             measured = distortion.measure(before, codes.from_int8(after) if code else after)
         model = _with_code(replace(plain, n_rows=counts.good, distortion=measured), code)
         run.describe(model)
         if measured and limit is not None and measured.max > limit:
+            wider = f"Project to more than {model.output_dim:,} dimensions"
             raise InputError(
                 f"The worst of {measured.n_pairs:,} sampled pairs is distorted by "
                 f"{measured.max:.3f}, past --max-distortion {limit:g}. "
-                f"Project to more than {model.output_dim:,} dimensions, or raise the limit."
+                f"{rounding.REMEDY if plain.is_blurred else wider}, or raise the limit."
             )
         run.quarantine(table, folder)
         run.store(model, folder)

@@ -37,7 +37,7 @@ def measure(rows: Matrix, projected: Array) -> Distortion | None:
     """None when the sample has no two distinct rows."""
     if sparse.issparse(rows):
         rows = columns_in_use(rows)[1]
-    before, after = _squared_distances(rows), _squared_distances(projected)
+    before, after = squared_distances(rows), squared_distances(projected)
     ratios = after[before > 0] / before[before > 0]
     if len(ratios) == 0:
         return None
@@ -49,7 +49,7 @@ def measure(rows: Matrix, projected: Array) -> Distortion | None:
     )
 
 
-def _squared_distances(rows: Matrix) -> Array:
+def squared_distances(rows: Matrix) -> Array:
     """By the Gram matrix, except for pairs so close that it would cancel."""
     rows = rows.astype(np.float64)
     gram = dense(rows @ rows.T)

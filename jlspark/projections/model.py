@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from jlspark.core.errors import InputError
 from jlspark.core.matrix import Array
 from jlspark.core.model import Json, Model, RowMap
 from jlspark.projections.choice import DELTA, PROVED
 from jlspark.projections.distortion import Distortion
+from jlspark.projections.inverse import Inverse
 from jlspark.projections.operators import Projection
 
 
@@ -24,6 +24,8 @@ class ProjectionModel(Model):
     #: The tolerance that picked the width, if one did.
     eps: float | None = None
     distortion: Distortion | None = None
+    #: Whether sampled rows were too long, beside their distances, for their dtype to keep those.
+    is_blurred: bool = False
 
     @property
     def input_dim(self) -> int:
@@ -33,23 +35,31 @@ class ProjectionModel(Model):
     def output_dim(self) -> int:
         return self.projection.output_dim
 
+    @property
+    def is_proved(self) -> bool:
+        """Whether `eps` is a theorem that neither rounding nor a measured pair has broken."""
+        if self.eps is None or self.projection.method not in PROVED or self.is_blurred:
+            return False
+        return self.distortion is None or self.distortion.max <= self.eps
+
     def inverse_transform(self, Y: Any) -> Array:
-        raise InputError(
-            "A random projection keeps distances, but rows cannot be rebuilt from it. "
-            "For that, fit a low-rank model with `jlspark reduce` or `jlspark.ml.PCA`."
-        )
+        """The shortest rows that project to Y. It is lossy: see `Projection.inverse_transform`."""
+        return self.projection.inverse_transform(Y)
+
+    def inverse_map(self) -> RowMap:
+        """`inverse_transform` on a matrix. It travels as the seed."""
+        return Inverse(self.projection)
 
     def row_map(self) -> RowMap:
         return self.projection.transform
 
     def figures(self) -> Json:
-        proved = self.eps is not None and self.projection.method in PROVED
         return {
             "n_rows": self.n_rows,
             "method": self.projection.method,
             **asdict(self.projection),
             "eps": self.eps,
-            "eps_failure_probability": DELTA if proved else None,
+            "eps_failure_probability": DELTA if self.is_proved else None,
             "distortion": self.distortion and asdict(self.distortion),
         }
 

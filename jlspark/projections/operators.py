@@ -29,7 +29,9 @@ from jlspark.core.matrix import (
     slices,
     squared_norm,
 )
-from jlspark.projections import hadamard
+from jlspark.core.voice import QUIET
+from jlspark.projections import hadamard, rounding
+from jlspark.projections.inverse import Inverse
 
 GENERATOR_VERSION = 1
 _BLOCK_ENTRIES = 2**21
@@ -47,15 +49,55 @@ class Projection(ABC):
     def transform(self, X: Any) -> Array:
         """Project rows: (n, input_dim), dense or sparse, to (n, output_dim).
 
-        float32 stays float32, and one vector gives one vector.
+        float32 stays float32, and one vector gives one vector. It warns if the rows are so long,
+        beside the distances between them, that results of their dtype cannot hold those.
         """
         rows = as_matrix(X, self.input_dim)
+        out = self.apply(rows)
+        are_near, are_lost = rounding.nearness(rows, out)
+        if are_near and rows.dtype == np.float32:
+            for part in slices(len(out), 2**22 * len(out) // max(1, rows.size)):
+                out[part] = self.apply(rows[part].astype(np.float64))
+        if are_lost:
+            QUIET.warn(
+                f"The rows differ too little, beside their length, for projected {out.dtype} "
+                f"values to keep their distances. {rounding.REMEDY}."
+            )
+        return np.asarray(out[0]) if is_one_vector(X) else out
+
+    def inverse_transform(self, Y: Any) -> Array:
+        """The shortest rows that project to Y: (n, output_dim) to (n, input_dim).
+
+        This is lossy. It keeps about output_dim / input_dim of a row's squared length.
+        """
+        out = Inverse(self)(Y)
+        return np.asarray(out[0]) if is_one_vector(Y) else out
+
+    def apply(self, rows: Matrix) -> Array:
+        """rows @ S.T, summed in the rows' own dtype."""
         with np.errstate(over="ignore", invalid="ignore"):
             out = self._apply_sparse(rows) if sparse.issparse(rows) else self._apply_dense(rows)
         # A few ordinary values cannot overflow, and are quicker to check than a dense result.
         if not (sparse.issparse(rows) and squared_norm(rows.data) < 1e40):
             checked_result(out, rows)
-        return np.asarray(out[0]) if is_one_vector(X) else out
+        return out
+
+    def transposed(self, rows: Array) -> Array:
+        """rows @ S, for float64 rows."""
+        if self.matrix_bytes(rows.dtype) <= CACHE_BYTES // 2:  # the inverse needs the other half
+            return np.asarray(rows @ self._whole(rows.dtype).T)
+        out = np.empty((len(rows), self.input_dim))
+        for block in self._blocks(self.input_dim):
+            out[:, block] = rows @ self._columns(np.arange(block.start, block.stop)).T
+        return out
+
+    def gram(self) -> Array:
+        """S @ S.T."""
+        total = np.zeros((self.output_dim, self.output_dim))
+        for block in self._blocks(self.input_dim):
+            columns = self._columns(np.arange(block.start, block.stop))
+            total += dense(columns.T @ columns)
+        return total
 
     def __reduce__(self) -> tuple[Any, ...]:
         from jlspark import pickles
@@ -237,6 +279,20 @@ class _Hadamard(Projection):
         )
         mixed = by_entry @ hadamard.entries(sampler.indices, wanted)
         return np.ascontiguousarray((mixed * self._signs(wanted)).T)
+
+    def transposed(self, rows: Array) -> Array:
+        def make() -> hadamard.Kernel:  # H is symmetric, so S^T = D H P^T
+            signs = self._signs(np.arange(self.input_dim)).astype(np.float64)
+            flips = sparse.diags(signs, 0, (self.input_dim, self._padded), "csr")
+            return hadamard.blas_kernel(np.ones(self._padded, np.int8), flips, rows.dtype)
+
+        return cached((self, "transposed"), 32 * self._padded, make)(rows @ self._sampler())
+
+    def gram(self) -> Array:
+        total = np.eye(self.output_dim)
+        for part in slices(len(total), _BLOCK_ENTRIES // self._padded):
+            total[part] = self._apply_dense(self.transposed(total[part]))
+        return total
 
     def _apply_dense(self, rows: Array) -> Array:
         def make() -> hadamard.Kernel:

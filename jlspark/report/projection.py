@@ -9,6 +9,7 @@ from jlspark.core.matrix import Array
 from jlspark.projections.choice import DELTA, PROVED
 from jlspark.projections.distortion import Distortion
 from jlspark.projections.model import ProjectionModel
+from jlspark.projections.rounding import REMEDY
 from jlspark.report.chart import Chart, linear, percent
 from jlspark.report.markup import Markup, panel, table
 
@@ -17,10 +18,13 @@ _QUANTILES = {"Half": 0.5, "9 in 10": 0.9, "99 in 100": 0.99}
 
 def summary(model: ProjectionModel) -> dict[str, str]:
     lines = {"Method": f"{model.projection.method}, seed {model.projection.seed}"}
-    if model.eps is not None and model.projection.method in PROVED:
+    if model.is_proved:
         lines["Promised eps"] = f"{model.eps:g} for all pairs, with probability {1 - DELTA:.0%}"
     elif model.eps is not None:
-        lines["Target eps"] = f"{model.eps:g}, not proved for this method"
+        why = "on these rows" if model.projection.method in PROVED else "for this method"
+        lines["Target eps"] = f"{model.eps:g}, not proved {why}"
+    if model.is_blurred:
+        lines["Rounding"] = f"loses distances, which are tiny beside the rows. {REMEDY}"
     if seen := model.distortion:
         lines["Distortion"] = (
             f"median {seen.median:.3f}, 90% {seen.p90:.3f}, 99% {seen.p99:.3f}, "
@@ -60,7 +64,7 @@ def _histogram(model: ProjectionModel) -> Markup:
         chart.bars(edges[:-1], edges[1:], shares, f"{seen.n_pairs:,} sampled pairs")
     chart.curve((edges[:-1] + edges[1:]) / 2, expected, "Gaussian theory")
     if limits:
-        chart.rules(limits, f"{'Promised' if method in PROVED else 'Target'} eps {model.eps:g}")
+        chart.rules(limits, f"{'Promised' if model.is_proved else 'Target'} eps {model.eps:g}")
     return panel("Distortion", meaning, chart.drawn())
 
 

@@ -16,7 +16,7 @@ from jlspark.projections.operators import GENERATOR_VERSION, KINDS, fingerprint
 
 
 def to_parts(model: ProjectionModel) -> Parts:
-    return {
+    values = {
         "method": model.projection.method,
         "generator_version": GENERATOR_VERSION,
         "spec": asdict(model.projection),
@@ -24,7 +24,8 @@ def to_parts(model: ProjectionModel) -> Parts:
         "n_rows": model.n_rows,
         "eps": model.eps,
         "distortion": model.distortion and asdict(model.distortion),
-    }, {}
+    }
+    return values | ({"blurred": True} if model.is_blurred else {}), {}
 
 
 def from_parts(values: Json, arrays: dict[str, Array]) -> ProjectionModel:
@@ -37,4 +38,5 @@ def from_parts(values: Json, arrays: dict[str, Array]) -> ProjectionModel:
             "Reinstall jlspark, NumPy and SciPy."
         )
     distortion = values["distortion"] and Distortion(**values["distortion"])
-    return ProjectionModel(projection, values["n_rows"], values["eps"], distortion)
+    blurred = bool(values.get("blurred"))
+    return ProjectionModel(projection, values["n_rows"], values["eps"], distortion, blurred)
