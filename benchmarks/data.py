@@ -5,6 +5,7 @@ from __future__ import annotations
 import gzip
 import tempfile
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +61,35 @@ def decaying(count: int, width: int, seed: int = 0) -> Array:
     return rows
 
 
+def embeddings(count: int, width: int) -> Array:
+    """float32 rows of length 1, off centre, with variances 1 / (i + 10) in a random basis."""
+    random = np.random.default_rng(0)
+    basis = np.linalg.qr(random.standard_normal((width, width), np.float32))[0]
+    basis = (basis / np.sqrt(np.arange(width) + 10)).T.astype(np.float32)
+    rows = np.empty((count, width), np.float32)
+    for part in slices(count, 5000):
+        block = random.standard_normal((part.stop - part.start, width), np.float32) @ basis + 0.03
+        rows[part] = block / np.linalg.norm(block, axis=1, keepdims=True)
+    return rows
+
+
+def read(path: str) -> Array:
+    """The rows of a Parquet folder, as quickly as pyarrow gives them."""
+    column = pq.read_table(path, columns=["features"])["features"]
+    values = np.concatenate([chunk.flatten().to_numpy() for chunk in column.chunks])
+    return values.reshape(len(column), -1)
+
+
+def repeated(path: str, times: int) -> str:
+    """A folder of links to the same files, so many times over."""
+    folder = Path(f"{path}-{times}")
+    folder.mkdir(exist_ok=True)
+    for copy, file in product(range(times), Path(path).glob("*.parquet")):
+        if not (link := folder / f"{copy}-{file.name}").exists():
+            link.hardlink_to(file)
+    return str(folder)
+
+
 def parquet(name: str, make: Callable[[], Matrix], files: int = 4, **columns: Array) -> str:
     """A Parquet folder of `id`, `features` and any further columns, written once for each name."""
     folder = SCRATCH / name
@@ -89,6 +119,13 @@ def cached(spark: SparkSession, path: str, *, ml_vectors: bool = False) -> DataF
     frame = spark.read.parquet(path)
     if ml_vectors and dict(frame.dtypes)["features"] != "vector":
         frame = frame.withColumn("features", array_to_vector("features"))
+    frame.cache().count()
+    return frame
+
+
+def cached_arrays(spark: SparkSession, path: str) -> DataFrame:
+    """Cached under a plan of its own, so that a plain read of `path` does not find it."""
+    frame = spark.read.parquet(path).selectExpr("id + 0 AS id", "features")
     frame.cache().count()
     return frame
 

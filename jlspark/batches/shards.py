@@ -91,7 +91,7 @@ def _common_type(stored: list[tuple[Footer, pa.Field]], whole_nanoseconds: bool)
             raise NeedsSparkError(
                 f"the column {own.name!r} of {footer.path} has a twin or an old calendar"
             )
-    return common
+    return types.without_nulls(common)
 
 
 def _fits(field: pa.Field, files: Files) -> bool:

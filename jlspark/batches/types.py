@@ -67,6 +67,15 @@ def widest(first: pa.DataType, second: pa.DataType) -> pa.DataType:
     return next((kind for kind in both if widens(second, kind)), first)
 
 
+def without_nulls(kind: pa.DataType) -> pa.DataType:
+    """A held type with integers for what is always null, which is how Spark reads that."""
+    if is_a.is_list(kind):
+        return pa.list_(pa.field("element", without_nulls(kind.value_type)))
+    if is_a.is_struct(kind):
+        return pa.struct([(field.name, without_nulls(field.type)) for field in kind])
+    return pa.int32() if is_a.is_null(kind) else kind
+
+
 def widens(stored: pa.DataType, wanted: pa.DataType) -> bool:
     """Whether every value of one held type is also a value of another."""
     if is_a.is_list(stored) and is_a.is_list(wanted):

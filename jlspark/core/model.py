@@ -101,7 +101,8 @@ class Model(ABC):
         names = self.layout.columns or ()
         if not any(name in given for name in names):
             vector = self.layout.vector_column or "features"
-            return X[given[vector]] if vector in given and self.input_dim > 1 else X
+            has_vectors = vector in given and not is_one_vector(X[given[vector]][:1])
+            return X[given[vector]] if has_vectors else X
         if missing := [name for name in names if name not in given]:
             raise InputError(f"The model needs the column {missing[0]!r}. Add it to the rows.")
         return X.select(names) if is_arrow else X[[given[name] for name in names]]

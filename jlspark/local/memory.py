@@ -78,8 +78,8 @@ def _array_column(name: str, values: Any) -> tuple[pa.Field, Any]:
         return _arrow_column(name, values)
     is_plain = type(values) in (np.ndarray, np.memmap) and values.dtype.kind in "biuf"
     if not (is_plain and values.ndim == 2 and values.shape[1]):  # those convert a batch at a time
-        is_flat, values = is_one_vector(values), as_matrix(values)
-        if is_flat:
+        given, values = values, as_matrix(values)
+        if is_one_vector(given):
             return _arrow_column(name, pa.array(dense(values)[0]))
     return pa.field(name, _vectors(values[:0]).type), values
 

@@ -105,6 +105,7 @@ def _list(source: Source) -> list[_Found]:
         named = {key.lower() for key in first if len(key) > 1}
         has_others = any(way and "=" not in "".join(way) for _, way in every)
         if others or has_others or source.glob or len(named) < len(first):
+            lakes.refuse_raw(source, (file for file, _ in inner), asked=True)
             raise NeedsSparkError("the input's key=value folders are laid out in an unusual way")
     if not (found := inner or [(file, way) for file, way in every if not way]):
         raise files.no_files(source)

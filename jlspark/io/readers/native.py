@@ -83,7 +83,7 @@ def read_native(
         if not source.root.local:  # finding a remote file is slow, and one a folder will do
             files = list({path.rpartition("/")[0]: path for path in files}.values())
         lakes.refuse_raw(source, (locate(path, spark) for path in files), bool(options.format))
-    folders = next(iter(files), "").split("/")[:-1]
+    folders = max(files, key=lambda path: path.count("="), default="").split("/")[:-1]
     partitions = [unquote(name.partition("=")[0]) for name in folders if "=" in name]
     return input_of(frame, format, partitions, (), options, fitted)
 
