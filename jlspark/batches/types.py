@@ -131,11 +131,11 @@ def conform(column: pa.Array, kind: pa.DataType) -> pa.Array:
         return pa.StructArray.from_arrays(parts, fields=list(kind), mask=nulls)
     if is_a.is_map(kind):
         pairs = pa.struct([own.key_field, own.item_field])
-        column = pa.Array.from_buffers(
-            pa.list_(pairs), len(column), column.buffers()[:2], -1, column.offset, [column.values]
-        )
+        column = _relabelled(column, pa.list_(pairs))
         keys, items = map(conform, column.flatten().flatten(), (kind.key_type, kind.item_type))
         return pa.MapArray.from_arrays(_offsets(column), keys, items)
+    if is_a.is_list(kind) and is_a.is_list(own) and own.value_type == kind.value_type:
+        return _relabelled(column, kind)
     if is_a.is_list(kind):
         values = conform(column.flatten(), kind.value_type)
         return pa.ListArray.from_arrays(_offsets(column), values, kind)
@@ -151,6 +151,11 @@ def conform(column: pa.Array, kind: pa.DataType) -> pa.Array:
 
 def _is_any_list(kind: pa.DataType) -> bool:
     return is_a.is_nested(kind) and hasattr(kind, "value_type")
+
+
+def _relabelled(lists: pa.Array, kind: pa.DataType) -> pa.Array:
+    own = lists.buffers()[:2]
+    return pa.Array.from_buffers(kind, len(lists), own, -1, lists.offset, [lists.values])
 
 
 def _offsets(lists: pa.Array) -> pa.Array:

@@ -9,9 +9,10 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
 from functools import reduce
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -26,7 +27,8 @@ from jlspark.core.errors import InputError
 from jlspark.core.matrix import slices
 from jlspark.core.table import S, Summarise
 from jlspark.spark.rows import Rows
-from jlspark.spark.session import kept, size_setting
+from jlspark.spark.session import is_connect, kept, size_setting
+from jlspark.spark.sizing import sized
 
 FAN_IN = 16
 #: So many summaries go straight to the driver, if they are small: that saves a stage.
@@ -44,9 +46,17 @@ _SCHEMA = T.StructType(
 )
 
 
+class _Row(NamedTuple):
+    key: int
+    part: int
+    size: int
+    data: Any
+
+
 def fold(
-    table: Rows, summarise: Summarise[S], merge: Callable[[S, S], S], carried: list[int]
+    table: Rows, summarise: Summarise[S], merge: Callable[[S, S], S], carried: list[int], size: int
 ) -> tuple[S, Counts]:
+    table, tasks = sized(table, size)
     decoder = table.found.decoder
 
     def leaf(number: int, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -64,11 +74,15 @@ def fold(
 
     allowed = size_setting(table.frame.sparkSession, "spark.driver.maxResultSize", "1g")
     budget = min(_DRIVER_BYTES, allowed // 2 or _DRIVER_BYTES)
-    # Keeping the leaves lets one action both finish a small job and size the tree for a large
-    # one. A DataFrame cannot otherwise tell its count of partitions without being run.
-    with table.running(), kept(table.map_batches(carried, leaf, _SCHEMA), _ON_DISK) as leaves:
-        small = f"key < {FEW} AND size <= {budget // FEW}"
-        rows = leaves.where(f"part = {_NOTE} OR ({small})").collect()
+    with table.running(), ExitStack() as stack:
+        leaves, few = table.map_batches(carried, leaf, _SCHEMA), FEW
+        if tasks and tasks <= FAN_IN and 0 < 2 * size * tasks <= budget:
+            few = tasks
+        else:
+            # Keeping the leaves lets one action both finish a small job and size the tree for a
+            # large one. A DataFrame cannot otherwise tell its partitions without being run.
+            stack.enter_context(kept(leaves, _ON_DISK))
+        rows = _collect(leaves.where(f"part = {_NOTE} OR key < {few} AND size <= {budget // few}"))
         counts, sizes = _read_notes(rows)
         rows = [row for row in rows if row.part != _NOTE]
         if {row.key for row in rows} == set(sizes):
@@ -77,7 +91,23 @@ def fold(
         return _fetch(root, budget), counts
 
 
-def _read_notes(rows: list[Any]) -> tuple[Counts, dict[int, int]]:
+def _collect(frame: Any) -> list[_Row]:
+    """Through Arrow, which is twice as quick as rows. Spark 3.5 has no public call for that."""
+    if hasattr(type(frame), "toArrow"):
+        batches = frame.toArrow().to_batches()
+    elif hasattr(type(frame), "_collect_as_arrow") and not is_connect(frame.sparkSession):
+        batches = frame._collect_as_arrow()
+    else:
+        return [_Row(*row) for row in frame.collect()]
+    return [row for batch in batches for row in _rows(batch)]
+
+
+def _rows(batch: pa.RecordBatch) -> Iterator[_Row]:
+    *numbers, data = batch.columns
+    return map(_Row, *(column.to_pylist() for column in numbers), (d.as_buffer() for d in data))
+
+
+def _read_notes(rows: list[_Row]) -> tuple[Counts, dict[int, int]]:
     counts, sizes = [], {}
     for row in sorted((row for row in rows if row.part == _NOTE), key=lambda row: row.key):
         note = pickle.loads(row.data)
@@ -107,7 +137,7 @@ def _fetch(root: DataFrame, budget: int) -> Any:
     """The last summary. Its size is learnt first, as it outgrows leaves whose columns differ."""
     piece = min(budget, _RESULT_BYTES)
     with kept(root, _ON_DISK):
-        rows: Any = root.where(f"size <= {piece} OR part = 0").collect()
+        rows: Any = _collect(root.where(f"size <= {piece} OR part = 0"))
         if (size := rows[0].size) > piece:
             rows = root.repartition(2 * size // piece, "part").toLocalIterator()
         return next(_unpack_in_any_order(rows))
@@ -142,13 +172,11 @@ def _pack(key: int, payload: bytes) -> Iterator[pa.RecordBatch]:
 def _unpack(batches: Iterator[pa.RecordBatch]) -> Iterator[tuple[int, list[bytearray]]]:
     """Payloads from sorted rows, each in a box so that the reader can free it."""
     box = [bytearray()]
-    for batch in batches:
-        keys, _, sizes, data = batch.columns
-        for key, size, part in zip(keys.to_pylist(), sizes.to_pylist(), data, strict=True):
-            box[0] += part.as_buffer()
-            if len(box[0]) == size:
-                yield key, box
-                box = [bytearray()]
+    for row in (row for batch in batches for row in _rows(batch)):
+        box[0] += row.data
+        if len(box[0]) == row.size:
+            yield row.key, box
+            box = [bytearray()]
 
 
 def _unpack_in_any_order(rows: Iterable[Any]) -> Iterator[Any]:

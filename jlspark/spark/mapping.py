@@ -12,6 +12,7 @@ from jlspark.batches.source import by_position
 from jlspark.batches.table import mapped
 from jlspark.core.counts import Counts
 from jlspark.core.table import Output
+from jlspark.spark import udf
 from jlspark.spark.rows import PartitionMap, Rows
 from jlspark.spark.schema import field_of
 
@@ -21,6 +22,8 @@ def map_rows(table: Rows, outputs: Sequence[Output], carried: list[int] | None =
     decoder = table.found.decoder
     if carried is None:
         carried = table.found.carried([output.name for output in outputs], keep_input=True)
+        if table.lazy and len(outputs) == 1 and udf.is_offered(table.frame):
+            return udf.with_column(table, outputs[0])
 
     def apply(number: int, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         every = map(by_position, mapped(decoder, outputs, number, batches, Counts()))

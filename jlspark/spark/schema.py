@@ -6,7 +6,8 @@ Expressions name columns by position (c0, c1, ...), and only a nested field's qu
 from __future__ import annotations
 
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import to_arrow_type
 
@@ -72,6 +73,13 @@ def sql_of(schema: T.StructType, selection: Selection) -> str:
         kind = "FLOAT" if selection.single else "DOUBLE"
         return f"array({', '.join(f'try_cast({cell} AS {kind})' for cell in cells)})"
     return f"CAST({cells[0]} AS ARRAY<DOUBLE>)" if selection.needs_cast else cells[0]
+
+
+def input_column(schema: T.StructType, selection: Selection) -> Column:
+    """The input in a `numbered` frame, with an ML vector as its bare fields."""
+    column = F.expr(sql_of(schema, selection))
+    is_vector = is_ml_vector(field_at(schema, selection.paths[0])[0].dataType)
+    return F.unwrap_udt(column) if is_vector else column
 
 
 def field_of(output: Output, single: bool) -> T.StructField:

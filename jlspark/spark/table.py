@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from jlspark.batches.columns import Selection
 from jlspark.batches.source import FIRST_ROWS, Sizes, text_sizes
@@ -17,7 +16,7 @@ from jlspark.core.table import Destination, Features, Output, S, Summarise, Tap,
 from jlspark.spark import fold, output, parquet_tasks
 from jlspark.spark.failures import plain_errors
 from jlspark.spark.rows import Rows, Tasks
-from jlspark.spark.schema import field_at, is_ml_vector, numbered, outline, sql_of
+from jlspark.spark.schema import input_column, numbered, outline
 from jlspark.spark.session import batches_of_at_most
 
 #: A tap's summaries come back with the write's metrics, all at once, if they total no more.
@@ -43,7 +42,7 @@ class SparkTable(Rows, BatchTable):
         size: int = 0,
         carry: Sequence[str] = (),
     ) -> tuple[S, Counts]:
-        return fold.fold(self, summarise, merge, self.found.named(carry))
+        return fold.fold(self, summarise, merge, self.found.named(carry), size)
 
     def map(
         self, outputs: Sequence[Output], to: Destination, tap: Tap[S] | None = None
@@ -96,10 +95,7 @@ def open_table(
 
 
 def _first_sizes(frame: DataFrame, selection: Selection) -> Sizes:
-    column = F.expr(sql_of(frame.schema, selection))
-    if is_ml_vector(field_at(frame.schema, selection.paths[0])[0].dataType):
-        column = F.unwrap_udt(column)
-    rows = numbered(frame).select(column.alias("v"))
+    rows = numbered(frame).select(input_column(frame.schema, selection).alias("v"))
     if selection.form == "text":
         rows = rows.where("v RLIKE '[0-9]'")
     else:

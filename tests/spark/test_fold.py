@@ -69,7 +69,7 @@ def test_a_projection_ships_its_spec_and_never_its_matrix(spark, monkeypatch, me
         model = ProjectionModel(jlspark.projection(method, width, dim))
         model.transform(np.ones(width))
         table = open_table(frame, Wanted("features", width), lazy=True)
-        mapping.map_rows(table, [output_of(model, "out")])
+        mapping.map_rows(table, [output_of(model, "out")], [0])
         assert len(cloudpickle.dumps(model.row_map())) < 400
     assert shipped[1] - shipped[0] < 50
 
