@@ -43,8 +43,9 @@ def lstsq(
 ) -> RegressionModel:
     """Minimise ||Ax + c - b||^2 + ridge ||x||^2, for `.coefficients` x and `.intercept` c.
 
-    One pass gives a residual near the best. `precise` goes on to the optimum itself, in about a
-    dozen more. Where columns depend on each other, x is the shortest of the solutions.
+    Narrow rows are solved exactly, in one pass. For wide ones that pass gives a residual near the
+    best, and `precise`, or a weak signal, goes on to the optimum in about a dozen more. Where
+    columns depend on each other, x is the shortest of the solutions.
 
     >>> lstsq([[0.0], [1], [2]], [1.0, 3, 5]).coefficients.round(6)
     array([2.])
@@ -96,7 +97,10 @@ def check_product(
     seed: int = 0,
     on_bad_rows: str = "error",
 ) -> bool:
-    """Whether `product` is A^T B, in one pass. The options are those of `jlspark.freivalds`."""
+    """Whether `product` is A^T B, in one pass, or two if the columns of B differ in size.
+
+    The options are those of `jlspark.freivalds`.
+    """
     claim = right_col if product is None and _is_values(left_col) else product
     with _factors(df, left_col, right_col, on_bad_rows) as table:
         return passes.check_product(table, claim, rounds, tolerance, seed)

@@ -29,7 +29,7 @@ class _Label:
     click.Option(["--intercept/--no-intercept"], default=True, help="Fit one.  [default: yes]"),
     option("--ridge", float, "Add R times the squared length of the coefficients.", "R", default=0),
     flag("--precise", "Go on from the sketch to the optimum, in about a dozen more passes."),
-    option("--sketch-size", int, "Rows in the sketch. More is closer to the optimum.", "L"),
+    option("--sketch-size", int, "Sketch in L rows, even if the rows are narrow.", "L"),
     option("--seed", int, "The seed of the sketch.", "S", default=0),
     *_SHARED,
 )

@@ -18,7 +18,15 @@ from jlspark.core import bits, linalg
 from jlspark.core.bits import Stream
 from jlspark.core.errors import InputError, byte_size, one_of, valid_seed, whole_number
 from jlspark.core.limits import MAX_SKETCH_BYTES
-from jlspark.core.matrix import Array, Matrix, slices, squared_norm, squared_norms
+from jlspark.core.matrix import (
+    Array,
+    Matrix,
+    columns_in_use,
+    dense,
+    slices,
+    squared_norm,
+    squared_norms,
+)
 from jlspark.core.model import RowMap
 from jlspark.projections.choice import METHODS
 from jlspark.solvers.kmeans_model import Nearest
@@ -76,6 +84,17 @@ class Totals:
         return np.asarray(np.divide(self.sums, sizes, out=np.array(otherwise), where=sizes > 0))
 
 
+def origin(first_rows: Matrix) -> Array:
+    """What to take from every row: an offset whose rounding, in sums, would rival the distances."""
+    found, used = np.zeros(first_rows.shape[1]), np.arange(first_rows.shape[1])
+    if sparse.issparse(first_rows):
+        used, first_rows = columns_in_use(first_rows)
+    rows = dense(first_rows).astype(np.float64)
+    spread = np.ptp(rows, axis=0).max(initial=0)
+    found[used] = np.where(np.abs(rows[0]) > 1e3 * spread, rows[0], 0)
+    return found
+
+
 def totals(
     batches: Iterable[Matrix], centers: Array, width: int, project: RowMap | None = None
 ) -> Totals:
@@ -112,6 +131,8 @@ def totals(
 
 def join(groups: Totals, k: int, seed: int) -> Array:
     """k centres, each the mean of the rows of some groups."""
+    from scipy.spatial.distance import pdist, squareform  # slow to import, for executors
+
     sizes, sums = groups.sizes[groups.sizes > 0], groups.sums[groups.sizes > 0]
     means = sums / sizes[:, np.newaxis]
     if len(means) < k:
@@ -123,8 +144,7 @@ def join(groups: Totals, k: int, seed: int) -> Array:
         return np.asarray(means)
     # The same distances, in no more coordinates than there are groups.
     points = np.ascontiguousarray(linalg.compress((means - means.mean(axis=0)).T).T)
-    norms = squared_norms(points)
-    distances = np.maximum(norms[:, np.newaxis] + norms - 2 * points @ points.T, 0)
+    distances = squareform(pdist(points, "sqeuclidean"))  # a Gram matrix would cancel near pairs
     tries = 2 + int(math.log(k))
     raw = bits.words(seed, Stream.CLUSTER_SEEDS, 0, _STARTS * k * tries)
     starts = (_start(distances, sizes, draws) for draws in bits.uniform(raw).reshape(-1, k, tries))

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from jlspark.core.matrix import Array, Matrix, checked_result, slices
+from jlspark.core.matrix import Array, Matrix, checked_result, dense, slices
 from jlspark.core.model import Json, Model, RowMap
 
 
@@ -17,15 +18,32 @@ class Nearest:
         # ||x - c||^2 is taken about the centres' own middle, or a large mean would cancel it all.
         middle = centers.mean(axis=0)
         self._arms = np.ascontiguousarray((centers - middle).T)
-        self._bars = middle @ self._arms + np.einsum("ij,ij->j", self._arms, self._arms) / 2
+        halves = np.einsum("ij,ij->j", self._arms, self._arms) / 2
+        self._centers, self._bars = centers, middle @ self._arms + halves
+        # Rounding moves a row's scores by less than |x| @ slopes + floor.
+        share = np.finfo(np.float64).eps * (8 + math.sqrt(len(middle)))
+        self._slopes = share * np.abs(self._arms).max(axis=1)
+        self._floor = np.abs(middle) @ self._slopes + share * halves.max()
 
     def __call__(self, rows: Matrix) -> Array:
         labels = np.empty(rows.shape[0], np.int32)
         for part in slices(len(labels), 2**20 // len(self._bars)):
+            block = rows[part].astype(np.float64, copy=False)
             with np.errstate(over="ignore", invalid="ignore"):
-                scores = rows[part].astype(np.float64, copy=False) @ self._arms - self._bars
-            labels[part] = checked_result(scores, rows).argmax(axis=1)
+                scores = checked_result(block @ self._arms - self._bars, rows)
+            best = scores.argmax(axis=1)
+            lowest = scores[np.arange(len(best)), best] - abs(block) @ self._slopes - self._floor
+            # Centres far apart in one column can round away what tells their neighbours apart.
+            unsure = np.flatnonzero(np.count_nonzero(scores > lowest[:, np.newaxis], axis=1) > 1)
+            for some in slices(len(unsure), 2**20 // block.shape[1]):
+                best[unsure[some]] = self._by_differences(dense(block[unsure[some]]))
+            labels[part] = best
         return labels
+
+    def _by_differences(self, rows: Array) -> Array:
+        from scipy.spatial.distance import cdist  # slow to import, and rarely needed
+
+        return np.asarray(cdist(rows, self._centers, "sqeuclidean").argmin(axis=1))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,15 +13,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from jlspark.core import linalg
 from jlspark.core.errors import InputError, valid_seed, whole_number
 from jlspark.core.matrix import Array, Matrix, squared_norm
+from jlspark.core.voice import QUIET, Voice
+from jlspark.solvers import dependencies
 from jlspark.solvers.regression_model import RegressionModel
-from jlspark.solvers.system_sketch import SystemSketch, inverse_within, shifted, triangle
+from jlspark.solvers.system_sketch import Precision, SystemSketch, shifted, triangle
 
 # The precise mode stops when the fitted values are this near the best, beside the residual.
 _TOLERANCE = 1e-10
 _MOST_PASSES = 100
+# A sketch is too coarse if it gives away more than this share of what can be explained.
+_MOST_LOST = 0.1
 
 
 @dataclass(frozen=True)
@@ -65,25 +68,33 @@ class Probe:
 
 
 def solve(
-    sketch: SystemSketch, settings: RegressionSettings, measure: Callable[[Probe], Array]
+    sketch: SystemSketch,
+    settings: RegressionSettings,
+    measure: Callable[[Probe], Array],
+    voice: Voice = QUIET,
 ) -> RegressionModel:
-    """Only the precise mode calls `measure`, which gives a probe's sums over all the rows."""
+    """Only refining calls `measure`, which gives a probe's sums over all the rows."""
     rows, labels, ridge = sketch.rows[:, :-1], sketch.rows[:, -1], float(settings.ridge)
     spread = np.einsum("ij,ij->j", rows, rows)
     offset = sketch.n_rows * sketch.mean[:-1] ** 2
-    basis, solution = _solve_sketch(sketch, ridge, np.sqrt(spread + offset + ridge))
-    passes = 1
-    if settings.precise:
+    basis, solution = _solve_sketch(sketch, ridge, spread, offset)
+    # The solution fits the sketch's noise: it looks better there, and is worse on the rows, each
+    # by about the share of the sketch that its free parameters take up.
+    freedom = basis.shape[1] - squared_norm(math.sqrt(ridge) * basis)
+    share = freedom * sketch.collisions / sketch.n_rows**2
+    best = squared_norm(rows @ solution - labels) / (1 - share)
+    residual, passes, refines = best / (1 - share), 1, bool(settings.precise)
+    if share and not refines and residual - best > _MOST_LOST * (squared_norm(labels) - best):
+        refines = settings.sketch_size is None
+        weak = "The features explain so little of the label that the sketch's error rivals it"
+        if refines:
+            voice.note(f"{weak}, so further passes go on to the optimum.")
+        else:
+            voice.warn(f"{weak}. Leave out the sketch size, or give --precise (precise=True).")
+    if refines:
         start = np.column_stack([solution, np.zeros_like(solution)])
         probe = Probe(start, sketch.mean, offset > spread)
         solution, residual, passes = _iterate(probe, basis, ridge, measure)
-    else:
-        residual = squared_norm(rows @ solution - labels)
-        if sketch.collisions:
-            # The solution fits the sketch's noise: it looks better there, and is worse on the
-            # rows, each by about the share of the sketch that its free parameters take up.
-            freedom = basis.shape[1] - ridge * squared_norm(basis)
-            residual /= (1 - freedom * sketch.collisions / sketch.n_rows**2) ** 2
     return RegressionModel(
         coefficients=solution,
         intercept=float(sketch.mean[-1] - sketch.mean[:-1] @ solution),
@@ -92,51 +103,44 @@ def solve(
         ridge=ridge,
         rank=basis.shape[1],
         passes=passes,
-        is_optimal=bool(settings.precise or not sketch.collisions),
+        is_optimal=refines or not sketch.collisions,
     )
 
 
-def _solve_sketch(sketch: SystemSketch, ridge: float, scales: Array) -> tuple[Array, Array]:
+def _solve_sketch(
+    sketch: SystemSketch, ridge: float, spread: Array, offset: Array
+) -> tuple[Array, Array]:
     """A basis N with the sketched A N orthonormal, and the shortest solution, which N spans.
 
-    `scales` are the columns' norms before centring. In those units rounding is about eps in
-    every column, so the rank does not depend on the units that the columns came in.
+    `spread` and `offset` are each column's squared norm about its mean, and that of its mean.
     """
-    width = len(scales)
-    live = np.flatnonzero(sketch.rows[:, :-1].any(axis=0) & (scales > 0))
-    count, scales = len(live), scales[live]
-    if count == 0:
+    width, live = len(spread), np.flatnonzero(spread)
+    if (count := len(live)) == 0:
         return np.zeros((width, 0)), np.zeros(width)
-    system = np.column_stack([sketch.rows[:, live] / scales, sketch.rows[:, -1]])
+    stacked = sketch.rows[:, [*live, width]]
     if ridge:
-        system = np.vstack(
-            [system, math.sqrt(ridge) / np.append(scales, 1) * np.eye(count, count + 1)]
-        )
-    system = triangle(system)[:count]
-    factor, target = system[:, :-1], system[:, -1]
-    noise = 64 * linalg.EPS * math.sqrt(count + 16 + sketch.collisions / sketch.n_rows)
-    inverse = inverse_within(factor, 1 / noise) if len(factor) == count else None
-    if inverse is not None:
-        kept = inverse / scales[:, np.newaxis]
-    else:
-        left, values, right = linalg.svd(np.pad(factor, ((0, count - len(factor)), (0, 0))))
-        rank = int(np.count_nonzero(values > noise))
-        kept = right[:rank].T / values[:rank] / scales[:, np.newaxis]
-        target = left[: len(target), :rank].T @ target
-        kept = _shortest(kept, right[rank:].T, scales, noise)
-    basis = np.zeros((width, kept.shape[1]))
-    basis[live] = kept
-    return basis, basis @ target
-
-
-def _shortest(basis: Array, null: Array, scales: Array, noise: float) -> Array:
-    """Take the null space, given in scaled units, out of a basis in the columns' own units."""
-    # Rounding on a column that is no part of any dependency would be blown up by a small scale.
-    involved = np.flatnonzero(np.linalg.norm(null, axis=1) > noise)
-    if len(involved):
-        null = np.linalg.qr(null[involved] / scales[involved, np.newaxis])[0]
-        basis[involved] -= null @ (null.T @ basis[involved])
-    return basis
+        stacked = np.vstack([stacked, math.sqrt(ridge) * np.eye(count, count + 1)])
+    factor = triangle(stacked)
+    factor = np.pad(factor, ((0, count + 1 - len(factor)), (0, 0)))
+    # Factoring errs beside the centred column. A stored value errs beside its whole size, and
+    # by more if it was worked out from the other columns.
+    crowding = sketch.collisions / sketch.n_rows
+    worked = 64 * np.sqrt((count + 16 + crowding) * (spread[live] + ridge))
+    stored = (4 + math.sqrt(count)) * np.sqrt(spread + offset)[live]
+    noise = np.finfo(np.float64).eps * (worked + stored)
+    single = sketch.precision[live] == Precision.SINGLE
+    system = dependencies.System(
+        factor=factor[:count, :count],
+        target=factor[:count, count],
+        noise=noise,
+        stored_noise=noise + np.finfo(np.float32).eps * stored * single,
+        outside=abs(factor[count, count]),
+        n_rows=sketch.n_rows / (1 + crowding),
+    )
+    kept, solution = dependencies.solve(system)
+    basis, whole = np.zeros((width, kept.shape[1])), np.zeros(width)
+    basis[live], whole[live] = kept, solution
+    return basis, whole
 
 
 def _iterate(

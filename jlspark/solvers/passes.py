@@ -5,7 +5,6 @@ from __future__ import annotations
 import operator
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import reduce
 from itertools import count
 from typing import Any
 
@@ -14,12 +13,13 @@ import numpy as np
 from jlspark.core.counts import Counts
 from jlspark.core.errors import InputError, whole_number
 from jlspark.core.limits import check_size
-from jlspark.core.matrix import Array, Matrix, squared_norms
+from jlspark.core.matrix import Array
 from jlspark.core.table import Batch, Table
 from jlspark.core.voice import QUIET, Voice
 from jlspark.solvers import least_squares, system_sketch
 from jlspark.solvers.least_squares import Probe, RegressionSettings
-from jlspark.solvers.probes import ProductCheck, Trace, trace_from, trace_probes
+from jlspark.solvers.probes import Trace, check_probes, trace_from, trace_probes
+from jlspark.solvers.product_check import Probes, ProductCheck, Sums
 from jlspark.solvers.products import Product, ProductSettings, ProductSketch
 from jlspark.solvers.regression_model import RegressionModel
 from jlspark.solvers.row_sketch import RowSketch
@@ -29,11 +29,12 @@ from jlspark.solvers.system_sketch import SystemSketch, SystemStream
 def regress(
     table: Table, settings: RegressionSettings, voice: Voice = QUIET
 ) -> tuple[RegressionModel, Counts]:
-    """One pass to sketch the system, and in the precise mode one a step."""
+    """One pass to sketch the system, and one a step if the solution is refined."""
     features, label = table.inputs
     if set(label.layout.columns or ()) & set(features.layout.columns or ()):
         raise InputError(f"The label, {label.label}, is also a feature. Leave it out of those.")
-    width, size = table.width, system_sketch.sized(table.width, settings.sketch_size)
+    width = table.width
+    size = system_sketch.sized(width, settings.sketch_size, table.nonzeros is not None)
 
     def summarise(number: int, batches: Iterator[Batch]) -> SystemSketch | None:
         stream = None
@@ -45,7 +46,7 @@ def regress(
         return stream.result() if stream else None
 
     voice.step(f"Sketching each partition in {size:,} rows" if size else "Factoring each partition")
-    sketch, counts = table.fold(summarise, system_sketch.merge)
+    sketch, counts = table.fold(summarise, system_sketch.merge, size=8 * (width + 1) ** 2)
     numbers = count(2)
 
     def measure(probe: Probe) -> Array:
@@ -57,7 +58,8 @@ def regress(
         counts.require_same(again)
         return np.asarray(sums)
 
-    return replace(least_squares.solve(sketch, settings, measure), layout=features.layout), counts
+    model = least_squares.solve(sketch, settings, measure, voice)
+    return replace(model, layout=features.layout), counts
 
 
 def multiply(table: Table, settings: ProductSettings) -> Product:
@@ -75,20 +77,21 @@ def multiply(table: Table, settings: ProductSettings) -> Product:
 def check_product(
     table: Table, product: Any, rounds: int, tolerance: float | None, seed: int
 ) -> bool:
-    check = ProductCheck(product, _shape(table), rounds, tolerance, seed)
-    probes = check.probes
+    shape, seen = _shape(table), list[Counts]()
+    check = ProductCheck(product, shape, check_probes(shape[1], rounds, seed), tolerance)
 
-    def sums(left: Matrix, right: Matrix) -> tuple[Any, ...]:
-        return left.T @ (right @ probes), squared_norms(left.T), squared_norms(right).sum()
+    def measure(probes: Probes) -> Sums:
+        def summarise(_: int, batches: Iterator[Batch]) -> Sums | None:
+            each = (probes.sums(left.T, right) for left, right in batches)
+            first = next(each, None)
+            return first and sum(each, first)
 
-    def add(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
-        return tuple(map(operator.add, first, second))
+        sums, counts = table.fold(summarise, Sums.__add__)
+        seen.append(counts)
+        seen[0].require_same(counts)
+        return sums
 
-    def summarise(_: int, batches: Iterator[Batch]) -> tuple[Any, ...]:
-        return reduce(add, (sums(left, right) for left, right in batches), (0, 0, 0))
-
-    (images, row_masses, right_mass), counts = table.fold(summarise, add)
-    return check.passes(images, row_masses, right_mass, counts.good)
+    return check.passes(measure)
 
 
 def trace(table: Table, power: int, probes: int, seed: int) -> Trace:

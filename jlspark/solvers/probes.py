@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jlspark.core import bits, linalg
+from jlspark.core import bits
 from jlspark.core.bits import Stream
-from jlspark.core.errors import InputError, fraction, valid_seed, whole_number
+from jlspark.core.errors import InputError, valid_seed, whole_number
 from jlspark.core.limits import check_size
-from jlspark.core.matrix import Array, Matrix, as_matrix, require_usable, squared_norms
+from jlspark.core.matrix import Array, Matrix, as_matrix, require_usable
+from jlspark.solvers.product_check import ProductCheck
 
 
 @dataclass(frozen=True)
@@ -27,9 +28,10 @@ def freivalds(
 ) -> bool:
     """Whether `product` is A @ B, without forming that. Each may be dense or sparse.
 
-    Row i may be off by about `tolerance` ||A_i|| ||B||_F, which by default allows for rounding in
-    the dtype of `product`. One that has an entry off by more than that, and that was not made
-    with knowledge of the seed, passes with probability at most 2^-rounds.
+    By default, entry (i, j) may be off by what rounding in the dtype of `product` does to that
+    entry of |A| @ |B|. With `tolerance`, it may be off by about that share of ||A_i|| ||B_j||.
+    A claim that is well past this, and that was not made with knowledge of the seed, passes with
+    probability at most 2^-rounds.
 
     >>> A, B = np.array([[1.0, 2], [3, 4]]), np.array([[0.0, 1], [1, 1]])
     >>> freivalds(A, B, A @ B), freivalds(A, B, B @ A)
@@ -41,11 +43,11 @@ def freivalds(
             f"A is {left.shape} and B is {right.shape}, which cannot be multiplied. "
             "Give B one row for each column of A."
         )
-    check = ProductCheck(product, (left.shape[0], right.shape[1]), rounds, tolerance, seed)
+    shape = left.shape[0], right.shape[1]
+    check = ProductCheck(product, shape, check_probes(shape[1], rounds, seed), tolerance)
     require_usable(left)
     require_usable(right)
-    images = left @ (right @ check.probes)
-    return check.passes(images, squared_norms(left), squared_norms(right).sum(), left.shape[1])
+    return check.passes(lambda probes: probes.sums(left, right))
 
 
 def trace(M: Any, *, probes: int = 64, seed: int = 0) -> Trace:
@@ -63,33 +65,8 @@ def trace(M: Any, *, probes: int = 64, seed: int = 0) -> Trace:
         return trace_from(signs, M @ signs)
 
 
-class ProductCheck:
-    """Freivalds' check of a claimed product, however the true one is applied to `probes`."""
-
-    def __init__(
-        self, claimed: Any, shape: tuple[int, int], rounds: int, tolerance: float | None, seed: int
-    ) -> None:
-        self._claimed = as_matrix(claimed)
-        if self._claimed.shape != shape:
-            raise InputError(
-                f"The claimed product has shape {self._claimed.shape}, but the true one has "
-                f"{shape}. Check the order of the factors."
-            )
-        self._tolerance = None if tolerance is None else fraction("tolerance", tolerance)
-        self.probes = _signs(shape[1], whole_number("rounds", rounds), seed)
-
-    def passes(self, images: Array, row_masses: Array, right_mass: float, terms: int) -> bool:
-        """`images` is the true product times `probes`, and each entry of that sums `terms`.
-
-        The masses are the squared norms of each row of the left factor, and of the whole right.
-        """
-        # The claim's own rounding usually grows as a square root; the check's gets its worst case.
-        usual = float(np.finfo(self._claimed.dtype).eps) * (16 + math.sqrt(terms) / 4)
-        tolerance = self._tolerance or usual + 4 * linalg.EPS * (terms + len(self.probes))
-        allowed = tolerance * np.sqrt(row_masses) * math.sqrt(right_mass)
-        with np.errstate(over="ignore", invalid="ignore"):  # a claim that is not finite is wrong
-            gaps = np.abs(images - self._claimed @ self.probes)
-            return bool(np.all(gaps <= allowed[:, np.newaxis]))
+def check_probes(size: int, rounds: int, seed: int) -> Array:
+    return _signs(size, whole_number("rounds", rounds), seed)
 
 
 def trace_probes(size: int, count: int, seed: int) -> Array:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -27,20 +28,42 @@ _ENTRIES = 4
 # Without hashing, rows are gathered until there are this many a column, and then factored.
 _GATHERED = 4
 MAX_WIDTH = math.isqrt(MAX_SKETCH_BYTES // (8 * _GATHERED)) - 2
+# Narrow rows are gathered by their values, so that each factoring is worth its overhead.
+_GATHERED_VALUES = 2**19
+# Up to these widths, factoring every row costs little more than reading and hashing it.
+_NARROW, _NARROW_SPARSE = 512, 128
+# Of each dense batch, to tell the precision of its columns.
+_EXAMINED_ROWS = 32
+
+
+class Precision(IntEnum):
+    """The least that holds a column's values. It is told from them, as ML vectors widen floats."""
+
+    WHOLE = 0
+    SINGLE = 1
+    DOUBLE = 2
 
 
 @dataclass(frozen=True, eq=False)
 class SystemSketch:
     #: The label is the last column. Both are centred if there is an intercept.
     rows: Array
-    #: What was subtracted from each column.
-    mean: Array
+    #: What was subtracted from each column, in two parts. Their sum would round a large mean,
+    #: and merging would then break the dependencies between columns.
+    origin: Array
+    offset: Array
     n_rows: int
     #: The expected count of ordered pairs of rows that share a bucket. Zero when exact.
     collisions: float
+    #: A `Precision` for each column of A.
+    precision: Array
+
+    @property
+    def mean(self) -> Array:
+        return np.asarray(self.origin + self.offset)
 
 
-def sized(width: int, asked: int | None) -> int | None:
+def sized(width: int, asked: int | None, is_sparse: bool = False) -> int | None:
     """The rows of each part's sketch. None says to factor the rows exactly instead."""
     if width > MAX_WIDTH:
         raise InputError(
@@ -49,7 +72,9 @@ def sized(width: int, asked: int | None) -> int | None:
             "or use MLlib's LinearRegression with the l-bfgs solver."
         )
     if asked is None:
-        # The squared residual is about 1 + d/(m - d) times the best; narrow rows scatter more.
+        if width <= (_NARROW_SPARSE if is_sparse else _NARROW):
+            return None
+        # The squared residual is about 1 + d/(m - d) times the best.
         size = 24 * width + 2048
         return size if 8 * size * (width + 2) <= MAX_SKETCH_BYTES else None
     if asked < (least := max(256, 4 * width)):
@@ -67,7 +92,9 @@ class SystemStream:
     def __init__(self, width: int, size: int | None, center: bool, seed: int, part: int) -> None:
         self._size, self._center, self._seed, self._part = size, center, seed, part
         # The columns are A and b, less `_shift`, then ones, by which to centre them at the end.
-        self._rows = np.zeros((size or _GATHERED * (width + 2), width + 2))
+        gathered = max(_GATHERED * (width + 2), _GATHERED_VALUES // (width + 2))
+        self._rows = np.zeros((size or gathered, width + 2))
+        self._precision = np.zeros(width, np.int8)
         self._sums = np.zeros(width + 2)
         self._shift = np.zeros(width + 1)
         self._filled = self._hashed = self._n_rows = 0
@@ -79,6 +106,7 @@ class SystemStream:
             # A median does both, is not led off by one wild row, and keeps sparse rows sparse.
             first = np.column_stack([dense(rows[:31]), labels[:31]])
             self._shift = np.median(first.astype(np.float64), axis=0)
+        self._examine(rows)
         last = np.column_stack([labels.astype(np.float64) - self._shift[-1], np.ones(len(labels))])
         if sparse.issparse(rows):
             block = sparse.hstack([shifted(rows, self._shift[:-1]), sparse.csr_matrix(last)], "csr")
@@ -106,7 +134,18 @@ class SystemStream:
         rows[:, -1] = 0
         pairs = self._hashed * (2 * self._n_rows - self._hashed)
         factor = np.ascontiguousarray(triangle(rows)[:, :-1])
-        return SystemSketch(factor, self._shift + offset, self._n_rows, pairs / len(self._rows))
+        collisions = pairs / len(self._rows)
+        return SystemSketch(factor, self._shift, offset, self._n_rows, collisions, self._precision)
+
+    def _examine(self, rows: Matrix) -> None:
+        if sparse.issparse(rows):
+            found = _precision(rows.data)
+            for level in (Precision.SINGLE, Precision.DOUBLE):
+                columns = rows.indices[found == level]
+                self._precision[columns] = np.maximum(self._precision[columns], level)
+        else:
+            found = _precision(rows[:: max(1, len(rows) // _EXAMINED_ROWS)]).max(axis=0)
+            self._precision = np.maximum(self._precision, found)
 
     def _keep(self, block: Matrix) -> Matrix:
         """Copy in the rows that there is room for, and return the others."""
@@ -132,14 +171,24 @@ class SystemStream:
 
 
 def merge(first: SystemSketch, second: SystemSketch) -> SystemSketch:
-    count, gap = first.n_rows + second.n_rows, second.mean - first.mean
+    count = first.n_rows + second.n_rows
+    gap = (second.origin - first.origin) + (second.offset - first.offset)
     between = math.sqrt(first.n_rows * second.n_rows / count) * gap
     return SystemSketch(
-        triangle(np.vstack([first.rows, second.rows, between])),
-        first.mean + gap * (second.n_rows / count),
-        count,
-        first.collisions + second.collisions,
+        rows=triangle(np.vstack([first.rows, second.rows, between])),
+        origin=first.origin,
+        offset=first.offset + gap * (second.n_rows / count),
+        n_rows=count,
+        collisions=first.collisions + second.collisions,
+        precision=np.maximum(first.precision, second.precision),
     )
+
+
+def _precision(values: Array) -> Array:
+    with np.errstate(over="ignore"):
+        is_double = values.astype(np.float32) != values
+    is_whole = (np.abs(values) < 2**24) & (np.rint(values) == values)
+    return np.asarray(np.add(~is_whole, is_double, dtype=np.int8))
 
 
 def shifted(rows: Matrix, shift: Array) -> Matrix:
@@ -164,7 +213,7 @@ def triangle(rows: Array) -> Array:
         gram = (rows.T @ rows)[np.ix_(live, live)]
         with suppress(LinAlgError):
             factor = np.linalg.cholesky(gram).T
-            if inverse_within(factor / np.sqrt(gram.diagonal()), 1e5) is not None:
+            if inverse_within(factor / np.sqrt(gram.diagonal()), 1e4) is not None:
                 out[:, live] = factor
                 return out
     packed = lapack.dgeqrt(min(32, len(out)), rows.T[live].T, overwrite_a=True)[0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+from collections.abc import Iterator
 
 import numpy as np
 from pyspark import StorageLevel
@@ -12,12 +13,14 @@ from jlspark.core.counts import Counts
 from jlspark.core.errors import InputError
 from jlspark.core.matrix import Array, Matrix, dense
 from jlspark.core.model import RowMap
-from jlspark.core.table import Features, Output, first_input
+from jlspark.core.table import Batch, Features, Output, first_input
 from jlspark.core.voice import QUIET, Voice
 from jlspark.projections import choice
+from jlspark.projections.passes import first_rows
 from jlspark.solvers import clustering
 from jlspark.solvers.clustering import KMeansSettings, Totals
 from jlspark.solvers.kmeans_model import KMeansModel
+from jlspark.solvers.system_sketch import shifted
 from jlspark.spark.mapping import map_rows
 from jlspark.spark.session import is_connect, kept
 from jlspark.spark.table import SparkTable, open_table
@@ -55,15 +58,20 @@ def fit(
     if dim != width:
         projection = choice.for_table(settings.method, width, table.nonzeros, seed, dim=dim)
 
-    def project(rows: Matrix) -> Array:
-        narrow = projection.transform(rows) if projection else dense(rows)
-        return narrow.astype(np.float64, copy=False)
+    first = first_rows(table)
+    origin = np.zeros(width) if first is None else clustering.origin(first)
 
-    sums, counts = _groups(table, project, dim, settings, voice)
+    def project(moved: Matrix) -> Array:
+        rows = moved.astype(np.float64, copy=False)  # float32 would round away small columns
+        return projection.apply(rows) if projection else dense(rows)
+
+    # Until the end, the centres are about the origin.
+    sums, counts = _groups(table, origin, project, dim, settings, voice)
     centers = clustering.join(sums, k, seed)
     for left in range(settings.refine, -1, -1):
         voice.step("Refining the centres" if left else "Measuring the cost")
-        sums, again = _totals(table, centers)
+        centers = (centers + origin) - origin  # as the model will hold them
+        sums, again = _totals(table, origin, centers)
         counts.require_same(again)
         moved = sums.means(centers)
         if not left or np.array_equal(moved, centers):
@@ -71,38 +79,51 @@ def fit(
         centers = moved
     method = projection.method if projection else None
     return KMeansModel(
-        centers, sums.cost, sums.sizes, method, dim, seed, layout=table.inputs[0].layout
+        centers + origin, sums.cost, sums.sizes, method, dim, seed, layout=table.inputs[0].layout
     ), counts
 
 
 def _groups(
-    table: SparkTable, project: RowMap, dim: int, settings: KMeansSettings, voice: Voice
+    table: SparkTable,
+    origin: Array,
+    project: RowMap,
+    dim: int,
+    settings: KMeansSettings,
+    voice: Voice,
 ) -> tuple[Totals, Counts]:
     """Cut the projected rows into groups: by a sample, if it then proves to stand for them all."""
+
+    def narrow(rows: Matrix) -> Array:
+        return project(_about(origin, rows))
+
     groups = settings.groups(table.width)
     share = max(64 * groups, 256 * settings.k) / max(1, table.estimated_rows())
     if share < 0.5:
         voice.step(f"Clustering {100 * share:.2g}% of the rows in {dim:,} dimensions")
         sample = table.sample(float(share), int(settings.seed) % 2**63)
-        found, expected = _mllib_centers(sample, project, dim, groups, settings)
+        found, expected = _mllib_centers(sample, narrow, dim, groups, settings)
         voice.step("Taking the centres in the original columns")
-        sums, counts = _totals(table, found, project)
+        sums, counts = _totals(table, origin, found, project)
         if sums.cost <= _SAMPLE_SLACK * expected * counts.good:
             return sums, counts
     voice.step(f"Clustering all the rows in {dim:,} dimensions")
-    found, _ = _mllib_centers(table, project, dim, groups, settings)
+    found, _ = _mllib_centers(table, narrow, dim, groups, settings)
     voice.step("Taking the centres in the original columns")
-    return _totals(table, found, project)
+    return _totals(table, origin, found, project)
 
 
 def _totals(
-    table: SparkTable, centers: Array, project: RowMap | None = None
+    table: SparkTable, origin: Array, centers: Array, project: RowMap | None = None
 ) -> tuple[Totals, Counts]:
-    width = table.width
-    return table.fold(
-        lambda _, batches: clustering.totals(first_input(batches), centers, width, project),
-        operator.add,
-    )
+    def summarise(_: int, batches: Iterator[Batch]) -> Totals:
+        moved = (_about(origin, rows) for rows in first_input(batches))
+        return clustering.totals(moved, centers, len(origin), project)
+
+    return table.fold(summarise, operator.add)
+
+
+def _about(origin: Array, rows: Matrix) -> Matrix:
+    return shifted(rows, origin) if origin.any() else rows
 
 
 def _mllib_centers(

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from jlspark import InputError
 from jlspark.solvers import clustering
 from jlspark.solvers.clustering import KMeansSettings, Totals
-from jlspark.solvers.kmeans_model import KMeansModel
+from jlspark.solvers.kmeans_model import KMeansModel, Nearest
 
 
 @given(st.integers(1, 6), st.integers(0, 50), st.sampled_from([0, 1e9]))
@@ -41,6 +41,17 @@ def test_joining_finds_separate_clusters_of_very_different_sizes(width, seed):
     found = clustering.join(Totals(sizes, means * sizes[:, None], 0), 12, seed)
     true = [np.average(means[owners == i], 0, sizes[owners == i]) for i in range(12)]
     assert cdist(true, found).min(axis=1).max() < 1e-8
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
+@pytest.mark.parametrize("far", [1e6, 1e9, 1.7e12])
+def test_a_column_in_huge_units_does_not_hide_the_others(form, far):
+    centers = np.array([[0, 0], [0, 9], [far, 0], [far, 9]])
+    owners = np.arange(40) % 4
+    rows = centers[owners] + np.random.default_rng(0).normal(size=(40, 2)) / 2
+    assert np.array_equal(Nearest(centers)(form(rows)), owners)
+    found = clustering.join(Totals(np.ones(40, int), rows, 0), 4, 0)
+    assert cdist(centers, found).min(axis=1).max() < 1
 
 
 def test_joining_groups_that_coincide_gives_finite_centres():

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
+import jlspark
 from jlspark import InputError
 from jlspark.core.matrix import slices
 from jlspark.solvers import least_squares, system_sketch
@@ -15,7 +16,7 @@ from jlspark.solvers.least_squares import RegressionSettings
 def solve(rows, labels, parts=2, batch=700, exact=False, **options):
     """The job's steps, on arrays."""
     settings, (count, width) = RegressionSettings(**options), rows.shape
-    size = None if exact else system_sketch.sized(width, settings.sketch_size)
+    size = None if exact else settings.sketch_size or 24 * width + 2048
     sketches = []
     for number, part in enumerate(slices(count, -(-count // parts))):
         stream = system_sketch.SystemStream(width, size, settings.intercept, settings.seed, number)
@@ -52,12 +53,34 @@ def problem(count=20_000, width=30, condition=10.0, noise=1.0, seed=0):
 @pytest.mark.parametrize("condition", [1, 1e4, 1e8])
 @pytest.mark.parametrize("seed", range(3))
 def test_one_pass_is_near_the_optimum_and_knows_its_residual(condition, seed):
-    rows, labels = problem(width=100, condition=condition, seed=seed)
+    rows, labels = problem(width=100, condition=condition, noise=0.3, seed=seed)
     model = solve(rows, labels, seed=seed)
     assert 1 < excess(model, rows, labels) ** 2 < 1.05
     assert not model.is_optimal and model.passes == 1
     true = np.sqrt(np.mean((model.transform(rows) - labels) ** 2))
     assert model.rmse == pytest.approx(true, rel=0.03)
+
+
+def test_the_rmse_of_a_small_sketch_is_corrected_for_its_fit_to_noise():
+    rows, labels = problem(width=100, noise=0.1)
+    models = [solve(rows, labels, parts=1, sketch_size=400, seed=seed) for seed in range(8)]
+    ratios = [m.rmse / np.sqrt(np.mean((m.transform(rows) - labels) ** 2)) for m in models]
+    assert np.mean(ratios) == pytest.approx(1, abs=0.04)  # 0.75 as the sketch itself has it
+
+
+def test_narrow_rows_are_solved_exactly_in_one_pass():
+    rows, labels = problem(30_000, 100, condition=1, noise=100)
+    model = jlspark.lstsq(rows, labels)
+    assert model.is_optimal and model.passes == 1
+    np.testing.assert_allclose(model.coefficients, optimum(rows, labels)[0], atol=1e-10)
+
+
+def test_a_signal_too_weak_for_the_sketch_is_refined_or_warned_of():
+    rows, labels = problem(30_000, 100, condition=1, noise=100)
+    model = solve(rows, labels, parts=1)
+    assert model.is_optimal and excess(model, rows, labels) < 1 + 1e-9
+    with pytest.warns(UserWarning, match="explain so little"):
+        assert solve(rows, labels, parts=1, sketch_size=1000).passes == 1
 
 
 def test_rows_that_alone_carry_a_direction_are_not_lost():

@@ -1,3 +1,4 @@
+import mpmath
 import numpy as np
 import pytest
 from hypothesis import given
@@ -6,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 from scipy.stats import binom
 
-from jlspark import InputError, freivalds, trace
+from jlspark import InputError, check_product, freivalds, trace
 from jlspark.solvers import products
 from jlspark.solvers.products import ProductSettings, ProductSketch
 
@@ -27,6 +28,16 @@ def test_the_error_estimate_and_bound_match_the_errors_seen():
     assert np.mean(errors > found[0].error_bound) <= 0.05 and found[0].n_rows == 300
     bias = np.mean([each.product for each in found], axis=0) - A.T @ B
     assert np.linalg.norm(bias) < 2 * typical / np.sqrt(300)
+
+
+def test_the_bound_holds_where_markovs_inequality_is_nearly_tight():
+    # Two rows in 10 buckets: an error of 2 for a tenth of the seeds, and else none.
+    ones, settings = np.ones((2, 1)), [ProductSettings(10, seed=seed) for seed in range(400)]
+    found = [ProductSketch(each, 0).update(ones, ones).result() for each in settings]
+    errors = np.array([abs(each.product[0, 0] - 2) for each in found])
+    assert (
+        np.mean(errors > found[0].error_bound) <= 0.05 < np.mean(errors > found[0].error_bound / 2)
+    )
 
 
 def test_copies_remove_the_rare_collision_of_two_heavy_rows():
@@ -64,6 +75,59 @@ def test_freivalds_allows_rounding_and_finds_one_wrong_entry(terms, dtype, mean)
     assert freivalds(left, right, claim) and freivalds(sparse.csr_matrix(left), right, claim)
     claim[0, 3] += (1e-4 if dtype is np.float32 else 1e-10) * terms * (1 + mean**2) * 9
     assert not freivalds(left, right, claim)
+
+
+def on_a_table(left, right, claim):
+    return check_product(left.T, right, claim)
+
+
+CHECKS = pytest.mark.parametrize("check", [freivalds, on_a_table])
+
+
+@CHECKS
+def test_an_epoch_column_hides_no_error_in_the_other_entries(check):
+    rows = np.random.default_rng(0).normal(size=(2000, 10))
+    rows[:, 0] = 1.7e12 + 1e9 * rows[:, 0]
+    claim = rows.T @ rows
+    assert check(rows.T, rows, claim)
+    claim[1:, 1:] = 0
+    assert not check(rows.T, rows, claim)
+
+
+@CHECKS
+@given(st.integers(0, 10**6), st.sampled_from([np.asarray, sparse.csr_matrix]))
+def test_rows_terms_and_columns_may_each_span_twenty_orders(check, seed, form):
+    random = np.random.default_rng(seed)
+    rows, terms, columns = (10 ** random.uniform(-10, 10, size) for size in (5, 20, 4))
+    left = random.normal(size=(5, 20)) * np.outer(rows, terms)
+    right = random.normal(size=(20, 4)) * np.outer(1 / terms, columns)
+    with mpmath.workdps(60):
+        exact = mpmath.matrix(left.tolist()) * mpmath.matrix(right.tolist())
+    claim = np.array(exact.tolist(), float)
+    assert check(form(left), form(right), claim) and check(form(left), right, left @ right)
+    i, j = random.integers(4, size=2)
+    claim[i, j] += 1e-10 * rows[i] * columns[j]
+    assert not check(form(left), form(right), claim)
+
+
+@CHECKS
+@pytest.mark.parametrize(("mean", "spread"), [(0, 1), (1, 0.3), (0.1, 0), (0, 1e-4)])
+def test_right_products_of_every_type_pass_and_wrong_ones_do_not(check, mean, spread):
+    left, right = np.random.default_rng(0).normal(mean, spread, size=(2, 6, 20_000))
+    thin = [sparse.csr_matrix(factor, dtype=np.float32) for factor in (left, right.T)]
+    half = [factor.astype(np.float16) for factor in (left, right.T)]
+    single = [factor.astype(np.float32) for factor in (left, right.T)]
+    mixed = (thin[0], single[1]), (single[0], thin[1])
+    for first, second in (thin, half, *mixed, *[single] * bool(spread)):
+        claim = first @ second
+        assert check(first, second, claim)
+        assert not check(first, second, claim * 0.5)
+
+
+def test_a_claim_must_be_finite_and_zero_where_every_term_is():
+    right = np.array([[1e9, 0], [1e9, 0]])
+    assert not freivalds(np.eye(2), right, right + np.array([0, 1e-9]))
+    assert not freivalds(np.eye(2), np.eye(2), np.full((2, 2), np.inf, np.float16))
 
 
 def test_a_round_of_freivalds_misses_half_the_time_at_worst():

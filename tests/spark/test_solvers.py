@@ -79,6 +79,13 @@ def test_kmeans_finds_a_rare_far_row_that_its_sample_missed(spark):
     assert "% of the rows" in steps[0] and "all the rows" in steps[2]
 
 
+def test_kmeans_sees_past_a_constant_column_of_nanoseconds(spark):
+    columns = "1.7000001234567e18D AS at", "id % 3 * 10 AS a", "id % 2 AS b"
+    rows = spark.range(600, numPartitions=2).selectExpr(*columns)
+    model = kmeans(rows, ["at", "a", "b"], 3, dim=2, method="gaussian")
+    assert model.sizes.tolist() == [200] * 3 and model.cost == pytest.approx(150)
+
+
 def test_kmeans_refuses_bad_rows_plainly(frame):
     with pytest.raises(InputError, match=r"^Bad row: column 'features' is null"):
         kmeans(frame, "features", 2)
