@@ -29,13 +29,13 @@ def report(run: Run) -> None:
     model = run.read_model(path, Model)  # type: ignore[type-abstract]
     run.describe(model)
     target = run.output
-    _check_target(target, run.place(path))
+    check_page(target, run.place(path))
     run.check_output()
-    _write(target.resolved() if target.local else target, render(model, scrub(path, {})))
+    write_page(target.resolved() if target.local else target, render(model, scrub(path, {})))
     console.show({"Report": scrub(str(target), {})})
 
 
-def _check_target(target: Place, model: Place) -> None:
+def check_page(target: Place, model: Place) -> None:
     # A page beside an output's rows would be taken for one of its Parquet files.
     outputs = [place.parent for place in (model, model.resolved()) if place.name == INSIDE_OUTPUT]
     for folder in (model, model / INSIDE_OUTPUT, *outputs):
@@ -47,7 +47,7 @@ def _check_target(target: Place, model: Place) -> None:
         raise InputError(f"{target} is a folder. Give --output a file, such as report.html.")
 
 
-def _write(target: Place, page: str) -> None:
+def write_page(target: Place, page: str) -> None:
     """Under another name first, so that a failure leaves any old page whole."""
     draft = target.parent / f".jlspark-{uuid.uuid4().hex}.html"
     try:

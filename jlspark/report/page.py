@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from jlspark._version import __version__
 from jlspark.core.model import Model
 from jlspark.report.kinds import KINDS, summary
@@ -73,17 +75,24 @@ footer { margin-top: 16px; font-size: 12px }
 """)
 
 
-def render(model: Model, name: str) -> str:
-    """The whole page for a model. `name` says which one it is, such as its path."""
-    title = KINDS[model.kind].title
+def render(model: Model, name: str, first: Sequence[Markup] = ()) -> str:
+    """The whole page for a model. `name` says which one it is, such as its path.
+
+    `first` are panels to put before the model's own.
+    """
     rows = model.figures().get("n_rows")
     facts = {"Rows": f"{rows:,}"} if rows else {}
     facts |= {"Width": f"{model.input_dim:,} → {model.output_dim:,}"} | summary(model)
+    wording = KINDS[model.kind]
+    return page(wording.title, name, facts, [*first, *wording.panels(model)])
+
+
+def page(title: str, name: str, facts: dict[str, str], panels: Sequence[Markup]) -> str:
     body = tag(
         "body",
         tag("header", tag("h1", title), tag("p", tag("bdi", name))),
         tag("dl", *(tag("div", tag("dt", key), tag("dd", text)) for key, text in facts.items())),
-        tag("main", *KINDS[model.kind].panels(model)),
+        tag("main", *panels),
         tag("footer", f"Made by jlspark {__version__}. jlspark inspect --json gives every figure."),
     )
     head = tag("head", _HEAD, tag("title", f"{title}: {name}"), tag("style", _STYLE))

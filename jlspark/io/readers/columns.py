@@ -125,6 +125,8 @@ def choose_features(
 
     `float_width` looks up the width of a column of vectors, or 0 if they are not of floats.
     """
+    if not options.picks_features:
+        return (), []
     names, labels = list(kinds), label_names(kinds, options)
     if options.input_col is not None:
         name = _named([options.input_col], names, "--input-col names")[0]

@@ -50,6 +50,8 @@ class ReadOptions:
     carries: bool = True
     #: Whether an empty cell is a missing value that will be filled, and makes no row bad.
     fills_gaps: bool = False
+    #: False for a caller that will find its own input among the columns, such as codes.
+    picks_features: bool = True
 
     def __post_init__(self) -> None:
         if self.input_col is not None and self.input_cols:
