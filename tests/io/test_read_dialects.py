@@ -82,7 +82,8 @@ def test_a_header_is_told_from_data(saved, content, names):
         ("2020,2021\n1.5,2\n", "--header or --no-header"),
         ("a,A\n1,2\n", "Rename one"),
         ("a,b\n1,2,3\n4,5,6\n", "Mend the header"),
-        (CLEAN.encode("cp1252"), "--encoding cp1252"),
+        (b"\x00\x00\x01\xe9", "--encoding cp1252"),
+        (b"2 1\nthe \x00\x00\x80?", "binary form"),
         (gzip.compress(CLEAN.encode(), mtime=0), r"ends in \.gz"),
         (b"PK\x03\x04", "save it as CSV"),
     ],
@@ -97,6 +98,7 @@ def test_what_cannot_be_told_names_its_remedy(saved, content, remedy):
     [
         ("1 2:0.5 7:1\n", "train", "libsvm"),
         ('{"a": 1}\n', "rows.txt", "json"),
+        ("[ 0.5 1.5\nthe 2.5 1\nof 1 0.5\n", "glove.txt", "csv"),
         ("PAR1", "part", "parquet"),
         (CLEAN, "rows.dat", "csv"),
         (CLEAN, "ROWS.TSV.GZ", "tsv"),
@@ -105,6 +107,36 @@ def test_what_cannot_be_told_names_its_remedy(saved, content, remedy):
 def test_formats_by_name_or_content(saved, content, name, format):
     source = Source(name, name, saved(content, name))
     assert detect_format(None, source, ReadOptions()) == format
+
+
+@pytest.mark.parametrize(
+    ("content", "first", "above"),
+    [
+        ('4 3\nthe 3 0 0\n" -3 0 0\n, 0 1 0\n# 0 -1 0\n', "word", 1),
+        ("2 3\r\n17 0.5 1 2 \r\n4 0.5 1 2 \r\n", "word", 1),
+        ('# 0.5 1 2\n" 0.5 1 2\nid 0.5 1 2\n', "_c0", 0),
+        ('a\t0.5\t1\t2\n"\t0.5\t1\t2\n', "_c0", 0),
+    ],
+)
+def test_word_vectors_are_told_by_their_lines(saved, content, first, above):
+    layout = layout_of(saved(content))
+    assert layout.has_words and layout.names == (first, "_c1", "_c2", "_c3")
+    assert len(layout.preamble) == above
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "4 1\n5 6\n7 8\n",
+        "1.5 2 3\n4 5 6\n",
+        "name a b\nx 1 2.5\ny 3 4\n",
+        "id 2020 2021\nx 1 2.5\ny 3 4\n",
+        '"New York" 1.5 2\nRome 3 5\nOslo 3 5\n',
+        "x\t1.5\t2\ny\t\t4\n",
+    ],
+)
+def test_other_tables_are_not_taken_for_word_vectors(saved, content):
+    assert not layout_of(saved(content)).has_words
 
 
 def mark_of(*column, delimiter=";"):

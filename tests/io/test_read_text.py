@@ -5,7 +5,7 @@ import pytest
 
 import jlspark
 from jlspark.core.errors import InputError
-from jlspark.io.readers import delimited
+from jlspark.io.readers import records
 from jlspark.io.readers.dispatch import read_input
 from jlspark.io.readers.options import UNREADABLE, Fitted, ReadOptions
 
@@ -92,7 +92,7 @@ def test_carried_columns_are_typed_only_where_nothing_is_lost(read):
 def test_quoted_line_breaks(read, monkeypatch):
     content = 'text,a\n"one\n""two"", 3",1\n5" nail,2\n'
     assert rows(read(content)) == [('one\n"two", 3', 1, None), ('5" nail', 2, None)]
-    monkeypatch.setattr(delimited, "_WHOLE_FILE_BYTES", 10)
+    monkeypatch.setattr(records, "_WHOLE_FILE_BYTES", 10)
     with pytest.raises(InputError, match="multiLine=true"):
         read(content)
 
@@ -199,3 +199,68 @@ def test_vectors_as_text_are_read_unless_elided(spark, cli, tmp_path):
     assert "shortened with '...'" in cli("fit", source, out, "--rank", 1, code=2).err
     assert "1 elided" in cli("fit", source, out, "--rank", 1, "--on-bad-rows", "skip").out
     assert jlspark.load(out).mean.tolist() == [2.5, 3.5, 4.5]
+
+
+def test_word_vectors_keep_every_word(read):
+    words = ["the", '"', "007", "total", ". . .", "#", "\u00a0", "NA", "[", "of"]
+    lines = "".join(f"{word} 0.5 {at} \n" for at, word in enumerate(words))
+    result = read(f"11 2\n{lines}long 1 2 3\n", "words.vec")
+    assert (result.frame.columns[0], result.features) == ("word", ("_c1", "_c2"))
+    expected = [(word, 0.5, at, None) for at, word in enumerate(words)]
+    assert rows(result) == [*expected, (None, None, None, "long 1 2 3")]
+    assert "promises 11 words, but 10" in result.notes[1]
+
+
+def test_a_code_page_is_assumed_unless_its_text_would_be_carried(read):
+    result = read("name;größe;b\nZoë;1,5;2\n".encode("cp1252"), carries=False)
+    assert result.features == ("größe", "b") and "cp1252 is assumed" in result.notes[0]
+    assert rows(result) == [("Zoë", 1.5, 2, None)]
+    assert rows(read("Été\nname,größe,b\nAl,1,2\n".encode("cp1252"))) == [("Al", 1, 2, None)]
+    with pytest.raises(InputError, match="--encoding"):
+        read("prénom,a,b\nAl,1,2\n".encode("cp1252"))
+
+
+def test_a_bad_cell_is_named_with_its_column_and_file(spark, cli, tmp_path):
+    (source := tmp_path / "in").mkdir()
+    header, good = ",".join("abcdefghijklm"), ",".join("1234567891234")
+    (source / "1.csv").write_text(f"{header}\n{good}\n")
+    (source / "2 b.csv").write_text(f"{header}\n{good}\n{good.replace('7', '')}\n", "utf-16")
+    said = cli("fit", source, tmp_path / "out", "--rank", 1, code=2).err
+    assert "column 'g' is empty (''), in the line '1,2,3,4,5,6,,8" in said
+    assert f"of {source}/2 b.csv" in said
+
+
+def test_gaps_may_be_filled_but_stray_cells_may_not(read):
+    result = read("a,b,w\n1,,1\nNA,2,2\n$5,3,1\n4,5,1\n", fills_gaps=True, weight_col="w")
+    assert result.features == ("a", "b")
+    assert [row[-1] for row in rows(result)] == [None, None, "$5,3,1", None]
+    assert result.find_bad_cell().startswith("column 'a' holds '$5'")
+    assert result.notes[-1].startswith("1 cell(s) in 'a' are no plain number")
+    lines = "".join(f'{{"d": {{"v": [1, {cell}]}}}}\n' for cell in ("null", '"NA"', '"$5"', "2"))
+    found = rows(read(lines, "data.jsonl", fills_gaps=True, input_col="d.v"))
+    assert [(row[0].v[1], bool(row[1])) for row in found] == [
+        *[(None, False)] * 2,
+        (None, True),
+        (2, False),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("data.csv", 'n_tokens,tokens,embedding\n10,"[5,6,7]","[3,0,0]"\n20,[8],"[-3,0,0]"\n'),
+        ("data.csv", "n_tokens,embedding\n10,0.5 1 2\n20,1.5 1 2\n"),
+        ("data.jsonl", '{"n_tokens": 9, "tokens": [5, 6], "embedding": [-3, 0, 0]}\n'),
+        ("data.jsonl", '{"n_tokens": 9, "words": ["a", "b"], "embedding": [0.5, "1", 2]}\n'),
+    ],
+)
+def test_an_embedding_is_preferred_to_the_numbers_beside_it(read, name, content):
+    assert read(content, name).features == "embedding"
+
+
+def test_a_field_of_json_in_a_cell(read):
+    content = 'id,response\n1,"{""embedding"": [1, 2.5]}"\n'
+    result = read(content, input_col="response.embedding")
+    assert result.features == "response.embedding" and rows(result)[0][2] == "[1,2.5]"
+    with pytest.raises(InputError, match="which the input lacks"):
+        read(content, input_col="response.vector")

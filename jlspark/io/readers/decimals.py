@@ -9,7 +9,7 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from jlspark.core.errors import InputError
-from jlspark.io.readers.cells import PADDING, Tally, grouped_number, plain_number
+from jlspark.io.readers.cells import FORMS, PADDING, Tally, grouped_number, plain_number
 
 _OTHER = {".": ",", ",": "."}
 # One cell in this many may use the other mark and still be taken for a slip, and so a bad row.
@@ -78,14 +78,20 @@ def is_ready(tally: Tally, mark: str) -> bool:
 def respelled(cell: Column, mark: str) -> Column:
     """A number in the spelling that a cast reads. Any other cell stays as it is."""
     digits = F.translate(cell, f"\u2212{mark}{_OTHER[mark]}{PADDING}'\u2019", "-.")
-    return F.when(_is_number(cell, mark), digits).otherwise(cell)
+    return F.when(is_number(cell, mark), digits).otherwise(cell)
 
 
 def misleads(cell: Column, mark: str) -> Column:
     """Whether a cast would read a cell that is no number here: 3d, 0x1p3, or the wrong mark."""
     castable = r"^\s*[-+]?(([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9]+)?[dDfF]?|0[xX].*[pP].*)\s*$"
-    return cell.rlike(castable) & ~_is_number(cell, mark)
+    return cell.rlike(castable) & ~is_number(cell, mark)
 
 
-def _is_number(cell: Column, mark: str) -> Column:
+def is_gap(cell: Column) -> Column:
+    """Whether a cell is empty, or a word for a missing value. An infinity is not missing."""
+    missing = cell.rlike(f"^[{PADDING}]*({FORMS['missing']})?[{PADDING}]*$")
+    return cell.isNull() | (missing & ~cell.rlike("(?i)inf"))
+
+
+def is_number(cell: Column, mark: str) -> Column:
     return cell.rlike(f"^[{PADDING}]*({plain_number(mark)}|{grouped_number(mark)})[{PADDING}]*$")

@@ -18,6 +18,7 @@ from jlspark.io.readers.files import (
 )
 from jlspark.io.readers.heads import read_head
 from jlspark.io.readers.options import ReadOptions
+from jlspark.io.readers.words import sniff_words
 from jlspark.io.storage import Place
 
 
@@ -42,8 +43,9 @@ def detect_format(spark: SparkSession, source: Source, options: ReadOptions) -> 
 def _by_content(spark: SparkSession, file: Place, options: ReadOptions) -> str:
     if found := format_by_magic(file):
         return found
-    text = read_head(spark, file, options).text
-    if text.lstrip().startswith(("{", "[")):
+    head = read_head(spark, file, options)
+    text = head.text
+    if text.lstrip().startswith(("{", "[")) and not sniff_words(head, options):
         return "json"
     pairs = r"(?m)^[-+0-9.,eE]*([ \t]+qid:\d+)?([ \t]+\d+:[-+0-9.eE]+)+[ \t]*(#.*)?\r?$"
     return "libsvm" if re.search(pairs, text) else "csv"

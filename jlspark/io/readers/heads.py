@@ -18,6 +18,9 @@ from jlspark.io.storage import Place
 
 _HEAD_BYTES = (1 << 16, 1 << 20, 1 << 24)
 _HEAD_LINES = 30
+# Numbers and delimiters are the same in nearly every code page, so only names hang on this guess.
+_ASSUMED = "cp1252"
+_BINARY = re.compile(rb"[\x00-\x08\x0e-\x19]")
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -43,6 +46,8 @@ class Head:
     file: Place
     text: str
     encoding: str
+    #: Where the file proved not to be UTF-8, if `encoding` is only a guess.
+    assumed_at: str | None = None
 
     @property
     def line_end(self) -> str:
@@ -59,7 +64,7 @@ def read_head(spark: SparkSession, file: Place, options: ReadOptions) -> Head:
     for magic, problem in _NOT_TEXT.items():
         if data.startswith(magic):
             raise InputError(f"{file} {problem}.")
-    encoding = _encoding(data, options.encoding)
+    encoding, where = _encoding(data, options.encoding), None
     try:
         decoder = codecs.getincrementaldecoder(encoding)(
             "replace" if options.encoding else "strict"
@@ -67,10 +72,17 @@ def read_head(spark: SparkSession, file: Place, options: ReadOptions) -> Head:
         text = decoder.decode(data, final=whole).removeprefix("\ufeff")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise unknown_encoding(f"Line {line} of {file}", encoding) from None
+        where = f"Line {line} of {file}"
+        if _BINARY.search(data) and re.match(rb"[0-9]+ [0-9]+\n", data):
+            raise InputError(
+                f"{file} holds word vectors in word2vec's binary form. Save them as text."
+            ) from None
+        if encoding != "utf-8" or data.startswith(codecs.BOM_UTF8) or _BINARY.search(data):
+            raise unknown_encoding(where, encoding) from None
+        text, encoding = data.decode(_ASSUMED, "replace"), _ASSUMED
     if not whole:
         text = text[: max(text.rfind("\n"), text.rfind("\r")) + 1] or text
-    return Head(file, text, encoding)
+    return Head(file, text, encoding, where)
 
 
 def unknown_encoding(where: str, tried: str) -> InputError:

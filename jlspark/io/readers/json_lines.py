@@ -5,15 +5,15 @@ from __future__ import annotations
 import json
 import re
 from contextlib import suppress
-from functools import partial
 
-from pyspark.sql import DataFrame
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from jlspark.batches.columns import quoted
+from jlspark.batches.columns import find, quoted
 from jlspark.core.errors import InputError, byte_size
-from jlspark.io.readers import decimals
+from jlspark.io.readers import decimals, embeddings
 from jlspark.io.readers.cells import count_forms, kind_of_cells
 from jlspark.io.readers.columns import Kind, choose_features, kinds_of, refuse_repeats
 from jlspark.io.readers.globs import literal
@@ -24,6 +24,7 @@ from jlspark.spark.schema import outline
 
 # Spark infers a schema from UTF-8 only. Other text is gathered on the driver for that.
 _GATHERED_BYTES = 16 << 20
+_NUMBER = r"^\s*[-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9]+)?\s*$"
 
 
 def read_json(text: TextFiles, fitted: Fitted | None) -> Input:
@@ -45,33 +46,57 @@ def read_json(text: TextFiles, fitted: Fitted | None) -> Input:
     else:
         frame = _parsed(text, lines, _schema(text, lines, is_array), is_array)
 
-    fields = frame.schema.fields[:-1]
-    kinds = kinds_of(outline(T.StructType(fields)), (), text.options, fitted)
+    schema = outline(T.StructType(frame.schema.fields[:-1]))
+    kinds = kinds_of(schema, (), text.options, fitted)
+    steps = {field.name: [field] for field in schema}
+    steps |= {name: find(schema, name)[1] for name in kinds if name not in steps}
+    sql = {name: ".".join(quoted(step.name) for step in path) for name, path in steps.items()}
+    types = {name: path[-1].type for name, path in steps.items()}
+    strings = [name for name, kind in types.items() if kind == pa.string()]
     # One stray string makes Spark infer strings for a whole column, or for all its elements.
-    loose = [field.name for field in fields if field.dataType == T.ArrayType(T.StringType())]
-    kinds |= dict.fromkeys(loose, Kind.TEXT)
-    strings = [field.name for field in fields if field.dataType == T.StringType()]
-    if strings and text.options.input_col is None and "features" not in kinds:
-        cells = f"array({', '.join(map(quoted, strings))}) AS cells"
-        rows = frame.selectExpr(cells, "CAST(NULL AS string) AS status")
-        tallies, _ = count_forms(rows, len(strings))
-        kinds |= zip(strings, map(kind_of_cells, tallies), strict=True)
-    kinds |= dict.fromkeys(text.partition_names, Kind.PARTITION)
-    features, notes = choose_features(kinds, text.options, fitted, partial(float_width, frame))
+    loose = [n for n, t in types.items() if pa.types.is_list(t) and t.value_type == pa.string()]
 
-    suspect = None
-    if features in loose:
-        suspect = F.col(quoted(str(features)))
-    elif not isinstance(features, str) and (written := sorted({*features} & {*strings})):
-        suspect = F.expr(f"array({', '.join(map(quoted, written))})")
-    if suspect is not None:
-        misread = F.exists(suspect, lambda cell: decimals.misleads(cell, "."))
-        row = F.to_json(F.expr(f"struct({', '.join(map(quoted, frame.columns[:-1]))})"))
-        frame = frame.withColumn(UNREADABLE, F.coalesce(UNREADABLE, F.when(misread, row)))
+    def width(name: str) -> int:
+        if pa.types.is_struct(types[name]):
+            return float_width(frame, name)
+        return embeddings.sampled_width(frame, F.expr(sql[name]))
+
+    kinds |= dict.fromkeys(loose, Kind.TEXT)
+    if text.options.input_col is None and "features" not in kinds:
+        kinds |= {name: Kind.VECTOR for name in loose if width(name)}
+        if strings:
+            cells = f"array({', '.join(sql[name] for name in strings)}) AS cells"
+            rows = frame.selectExpr(cells, "CAST(NULL AS string) AS status")
+            tallies, _ = count_forms(rows, len(strings))
+            kinds |= zip(strings, map(kind_of_cells, tallies), strict=True)
+    kinds |= dict.fromkeys(text.partition_names, Kind.PARTITION)
+    features, notes = choose_features(kinds, text.options, fitted, width)
+
     if isinstance(features, str) and features in loose:
-        numbers = F.expr(f"transform({quoted(features)}, cell -> try_cast(cell AS double))")
-        frame = frame.withColumn(features, numbers)
+        frame = _without_strays(frame, F.expr(sql[features]), text.options.fills_gaps)
+        numbers = F.expr(f"transform({sql[features]}, cell -> try_cast(cell AS double))")
+        top, *inner = (step.name for step in steps[features])
+        if inner:
+            numbers = F.col(quoted(top)).withField(".".join(map(quoted, inner)), numbers)
+        frame = frame.withColumn(top, numbers)
+    elif not isinstance(features, str) and (written := sorted({*features} & {*strings})):
+        suspects = F.expr(f"array({', '.join(sql[name] for name in written)})")
+        frame = _without_strays(frame, suspects, text.options.fills_gaps)
     return Input(frame, features, "json", notes=(*text.notes, *notes))
+
+
+def _without_strays(frame: DataFrame, cells: Column, fills_gaps: bool) -> DataFrame:
+    """Mark as unreadable the rows with a string that would be misread, or be filled as a gap."""
+
+    def is_stray(cell: Column) -> Column:
+        if fills_gaps:
+            return ~cell.rlike(_NUMBER) & ~decimals.is_gap(cell)
+        return decimals.misleads(cell, ".")
+
+    row = F.to_json(F.expr(f"struct({', '.join(map(quoted, frame.columns[:-1]))})"))
+    return frame.withColumn(
+        UNREADABLE, F.coalesce(UNREADABLE, F.when(F.exists(cells, is_stray), row))
+    )
 
 
 def _schema(text: TextFiles, lines: DataFrame, is_array: bool) -> T.StructType:

@@ -14,6 +14,7 @@ from jlspark.io.readers.columns import is_id_like, refuse_repeats
 from jlspark.io.readers.dialect import Dialect
 from jlspark.io.readers.heads import Head
 from jlspark.io.readers.options import ReadOptions
+from jlspark.io.readers.words import sniff_words
 
 _SAMPLE_ROWS = 40
 _SAMPLE_COLUMNS = 200
@@ -29,6 +30,8 @@ class Layout:
     has_header: bool
     #: The records above the data, as written: any title, then any header.
     preamble: tuple[str, ...]
+    #: Whether these are word vectors, whose first cell is text whatever it looks like.
+    has_words: bool = False
 
     def fits(self, head: Head) -> bool:
         """Whether another file starts with the same title and header."""
@@ -39,6 +42,11 @@ class Layout:
 def sniff(head: Head, options: ReadOptions) -> Layout | None:
     """The layout of a file, or None if it has no rows."""
     skip = options.skip_rows or 0
+    if found := sniff_words(head, options):
+        above, width = found
+        # Only a line of sizes says for sure that the first column holds words.
+        names = ["word" if len(above) > skip else "_c0", *(f"_c{at + 1}" for at in range(width))]
+        return Layout(Dialect(" ", "\0", "\0"), tuple(names), False, above, has_words=True)
     dialect = _dialect(head, options)
     records = list(islice(dialect.sample(head.text), skip + 10 * _SAMPLE_ROWS))
     comment = options.options.get("comment")

@@ -19,6 +19,7 @@ from jlspark.io.readers.heads import Head, read_head, unknown_encoding
 from jlspark.io.readers.options import ReadOptions
 
 BLANK = r"^[\s\u00a0\x1a]*$"
+NOT_ASCII = r"[^\x00-\x7f]"
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class TextFiles:
     heads: Sequence[Head]
     #: Columns that come from key=value folders.
     partitions: Sequence[StructField]
+    #: Whether `lines` also gives the column `file`.
+    names_files: bool = False
 
     @classmethod
     def open(cls, spark: SparkSession, source: Source, options: ReadOptions) -> TextFiles:
@@ -51,27 +54,52 @@ class TextFiles:
         return [f"partition{number}" for number in range(len(self.partitions))]
 
     @property
+    def slots(self) -> list[str]:
+        """The columns of `lines` that say where a line is from."""
+        return [*self.partition_slots, *["file"] * self.names_files]
+
+    @property
+    def assumed(self) -> Head | None:
+        """A file whose encoding is only a guess."""
+        return next((head for head in self.heads if head.assumed_at), None)
+
+    @property
     def notes(self) -> list[str]:
-        others = sorted({head.encoding for head in self.heads} - {"utf-8"})
-        return [f"Read the text as {' and '.join(others)}."] if others else []
+        others = sorted({head.encoding for head in self.heads if not head.assumed_at} - {"utf-8"})
+        notes = [f"Read the text as {' and '.join(others)}."] if others else []
+        if head := self.assumed:
+            notes.append(
+                f"{head.assumed_at} is not UTF-8, so the encoding {head.encoding} is assumed for "
+                "the names of columns. No number depends on it. Change it with --encoding."
+            )
+        return notes
+
+    def refuse_assumed(self) -> None:
+        """For text that would be written out, which a guess could spoil."""
+        if head := self.assumed:
+            raise unknown_encoding(str(head.assumed_at), "utf-8")
 
     def require_encoding(self) -> None:
-        """For lines that did not decode: they are bad rows only once the encoding is named."""
+        """For garbled lines: they are bad rows only once the encoding is named."""
+        self.refuse_assumed()
         if self.options.encoding is None:
             raise unknown_encoding(f"A line of {self.source.text}", self.heads[0].encoding)
 
     def lines(self, heads: Sequence[Head] | None = None, *, whole: bool = False) -> DataFrame:
-        """Columns `line`, `garbled` (it did not decode) and the partition slots.
+        """Columns `line`, `garbled` and the slots.
 
-        With `whole`, each file is one line.
+        A garbled line did not decode, or only by a guess. Unless the encoding was named, that
+        counts only if text will be carried. With `whole`, each file is one line.
         """
         groups = defaultdict(list)
         for head in self.heads if heads is None else heads:
-            groups[head.encoding, head.line_end].append(literal(head.file))
+            groups[head.encoding, head.line_end, bool(head.assumed_at)].append(literal(head.file))
         frames = (self._read(paths, *key, whole) for key, paths in groups.items())
         return union(frames)
 
-    def _read(self, paths: list[str], encoding: str, line_end: str, whole: bool) -> DataFrame:
+    def _read(
+        self, paths: list[str], encoding: str, line_end: str, is_guess: bool, whole: bool
+    ) -> DataFrame:
         settings = dict(self.options.options)
         if self.partitions:
             settings.setdefault("basepath", str(self.source.root))
@@ -81,18 +109,22 @@ class TextFiles:
         reader = self.spark.read.schema(
             StructType([StructField("value", StringType()), *self.partitions])
         )
-        slots = self.partition_slots
-        frame = reader.options(**settings).text(paths, wholetext=whole).toDF("line", *slots)
+        frame = reader.options(**settings).text(paths, wholetext=whole)
+        frame = frame.toDF("line", *self.partition_slots)
+        if self.names_files:
+            frame = frame.withColumn("file", F.input_file_name())
         line = F.col("line")
         if encoding == "utf-8":
             # A regular expression sees bad bytes as U+FFFD, while `contains` compares the bytes.
             garbled = line.rlike("\ufffd") & ~line.contains("\ufffd")
         else:
             frame = _decoded(frame, encoding)
-            garbled = line.contains("\ufffd")
+            garbled = line.rlike(NOT_ASCII) if is_guess else line.contains("\ufffd")
         marked = line.startswith("\ufeff") | line.endswith("\r") | line.endswith("\x1a")
         clean = F.when(marked | garbled, F.regexp_replace(line, r"\A\ufeff|[\r\x1a]+\z|\z", ""))
-        return frame.select(clean.otherwise(line).alias("line"), garbled.alias("garbled"), *slots)
+        garbled &= F.lit(self.options.carries or self.options.encoding is not None)
+        columns = clean.otherwise(line).alias("line"), garbled.alias("garbled")
+        return frame.select(*columns, *self.slots)
 
 
 def union(frames: Iterable[DataFrame]) -> DataFrame:
