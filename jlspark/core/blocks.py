@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from jlspark.core.matrix import Array, Matrix, columns_in_use, squared_norm
+from jlspark.core.matrix import Array, Matrix, columns_in_use
 
 SPARSE_BLOCK_VALUES = 2**22
+#: Rows, and their weights if they have any.
+Weighted = tuple[Matrix, Array | None]
 
 
 class Blocks:
@@ -18,6 +21,8 @@ class Blocks:
     def __init__(self, rows: int) -> None:
         self._limit = rows
         self._pieces: list[Matrix] = []
+        #: Dense rows gather here, so that each is copied once.
+        self._buffer: Array | None = None
         self._rows = self._values = 0
 
     def add(self, matrix: Matrix) -> Iterator[Matrix]:
@@ -29,18 +34,57 @@ class Blocks:
                 full = int(matrix.indptr[start]) + SPARSE_BLOCK_VALUES - self._values
                 stop = min(stop, int(np.searchsorted(matrix.indptr, full)))
             if stop > count:
-                rest = matrix[start:].copy()  # the caller may reuse its buffer
-                self._pieces.append(rest)
-                self._rows += rest.shape[0]
-                self._values += rest.size
+                self._keep(matrix[start:])  # the caller may reuse its buffer
                 return
-            pieces, start = [*self._pieces, matrix[start:stop]], stop
-            self._pieces, self._rows, self._values = [], 0, 0
-            yield stack(pieces)
+            block, start = matrix[start:stop], stop
+            if self._rows:
+                self._keep(block)
+                (block,) = self.rest()
+                self._pieces, self._buffer, self._rows, self._values = [], None, 0, 0
+            yield block
 
     def rest(self) -> list[Matrix]:
         """The unfinished block, if there is one. It stays here too."""
         return [stack(self._pieces)] if self._pieces else []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_buffer": None}  # its unused part holds stale memory
+
+    def _keep(self, rows: Matrix) -> None:
+        end = self._rows + rows.shape[0]
+        if sparse.issparse(rows):
+            self._pieces.append(rows.copy())
+        else:
+            dtype = np.result_type(rows.dtype, *(piece.dtype for piece in self._pieces))
+            if self._buffer is None or self._buffer.dtype != dtype:
+                self._buffer = np.empty((self._limit, rows.shape[1]), dtype)
+                for piece in self._pieces:
+                    self._buffer[: self._rows] = piece
+            self._buffer[self._rows : end] = rows
+            self._pieces = [self._buffer[:end]]
+        self._rows, self._values = end, self._values + rows.size
+
+
+class WeightedBlocks:
+    """`Blocks`, each with its rows' weights. Either all rows have a weight, or none has."""
+
+    def __init__(self, rows: int) -> None:
+        self._blocks = Blocks(rows)
+        self._weights: Array | None = None
+
+    def add(self, matrix: Matrix, weights: Array | None = None) -> Iterator[Weighted]:
+        if weights is not None:
+            self._weights = np.concatenate(
+                [[] if self._weights is None else self._weights, weights]
+            )
+        for block in self._blocks.add(matrix):
+            own = None
+            if self._weights is not None:
+                own, self._weights = np.split(self._weights, [block.shape[0]])
+            yield block, own
+
+    def rest(self) -> list[Weighted]:
+        return [(block, self._weights) for block in self._blocks.rest()]
 
 
 def stack(pieces: list[Matrix]) -> Matrix:
@@ -52,52 +96,92 @@ def stack(pieces: list[Matrix]) -> Matrix:
 
 
 class Centred:
-    """A block less its own mean, in float64. A CSR block stays CSR, on its columns in use."""
+    """A block less its own mean, in float64, with each row times the root of its weight.
 
-    def __init__(self, block: Matrix, center: bool) -> None:
+    A CSR block stays CSR, on its columns in use.
+    """
+
+    def __init__(self, block: Matrix, center: bool, weights: Array | None = None) -> None:
         self.n_rows: int = block.shape[0]
+        each = np.ones(self.n_rows) if weights is None else weights
+        self.weight, self._roots = float(each.sum()), np.sqrt(each)
         self.columns: Array | None = None
         if sparse.issparse(block):
             self.columns, block = columns_in_use(block)
         self.mean: Array = np.zeros(block.shape[1])
-        #: What is still to be subtracted from `_rows`.
+        #: What is still to be subtracted from `rows`, before their weights.
         self._offset: Array | None = None
         if self.columns is not None:
-            self._rows = block.astype(np.float64)
-            self.total = self._centre_sparse() if center else squared_norm(self._rows.data)
+            self.rows = block.astype(np.float64)
+            self.squares = self._centre_sparse(center, each)
             return
-        self._rows = np.subtract(block, block[0] if center else 0, dtype=np.float64)
+        self.rows = np.subtract(block, block[0] if center else 0, dtype=np.float64)
         if center:
-            shift = self._rows.mean(axis=0)
-            self._rows -= shift
+            shift = each @ self.rows / self.weight
+            self.rows -= shift
             self.mean = block[0] + shift
-        self.total = squared_norm(self._rows)
+        if weights is not None:
+            self.rows *= self._roots[:, np.newaxis]
+        #: Each column's sum of squares.
+        self.squares = column_squares(self.rows)
 
-    def _centre_sparse(self) -> float:
-        rows, width = self._rows, self._rows.shape[1]
-        counts = np.bincount(rows.indices, minlength=width)
-        self.mean = np.bincount(rows.indices, rows.data, width) / self.n_rows
-        # Only a column with no zeros can have a mean that dwarfs its spread. Centring those
-        # outright costs no sparsity, and leaves nothing that could cancel badly.
-        outright = np.where(counts == self.n_rows, self.mean, 0)
-        rows.data -= outright[rows.indices]
-        offset = np.bincount(rows.indices, rows.data, width) / self.n_rows
-        self._offset, self.mean = offset, outright + offset
-        absent = float((self.n_rows - counts) @ offset**2)
-        return squared_norm(rows.data - offset[rows.indices]) + absent
+    def _centre_sparse(self, center: bool, weights: Array) -> Array:
+        rows, each = self.rows, np.repeat(weights, np.diff(self.rows.indptr))
+
+        def sums(values: Array | float) -> Array:
+            return np.bincount(rows.indices, each * values, rows.shape[1]).astype(np.float64)
+
+        if center:
+            # Only a column with no zeros can have a mean that dwarfs its spread. Centring those
+            # outright costs no sparsity, and leaves nothing that could cancel badly.
+            full = np.bincount(rows.indices, minlength=rows.shape[1]) == self.n_rows
+            outright = np.where(full, rows[0].toarray()[0], 0)
+            rows.data -= outright[rows.indices]
+            self._offset = sums(rows.data) / self.weight
+            self.mean = outright + self._offset
+            absent = np.where(full, 0, np.maximum(self.weight - sums(1.0), 0)) * self._offset**2
+            squares = sums((rows.data - self._offset[rows.indices]) ** 2) + absent
+        else:
+            squares = sums(rows.data**2)
+        rows.data *= np.sqrt(each)
+        return np.asarray(squares)
+
+    def drop(self, places: Array) -> None:
+        """Make these columns of a CSR block zero, in products and in `squares`."""
+        if len(places):
+            self.rows.data[np.isin(self.rows.indices, places)] = self.squares[places] = 0
+            if self._offset is not None:
+                self._offset[places] = 0
 
     def times(self, right: Array) -> Array:
         """A @ right."""
-        product: Array = self._rows @ right
+        product: Array = self.rows @ right
         if self._offset is not None:
-            product -= self._offset @ right
+            product -= np.multiply.outer(self._roots, self._offset @ right)
         return product
 
     def transposed_times(self, left: Array) -> Array:
         """A^T @ left."""
         if self._offset is not None:  # A^T (I - 11^T/n) centres whichever side is cheaper
-            left = left - left.mean(axis=0)
-        return np.asarray(self._rows.T @ left)
+            left = left - np.multiply.outer(self._roots, self._roots @ left / self.weight)
+        return np.asarray(self.rows.T @ left)
+
+
+def column_squares(rows: Array) -> Array:
+    return np.asarray(np.einsum("ij,ij->j", rows, rows))
+
+
+def gather(values: Array, have: Array | None, want: Array | None, width: int, fill: float) -> Array:
+    """Values given on the columns `have`, for any columns `want`, with `fill` where none is."""
+    if have is None:
+        return values if want is None else values[want]
+    want = np.arange(width) if want is None else want
+    if len(have) == 0:
+        return np.full((len(want), *values.shape[1:]), fill)
+    places = np.minimum(np.searchsorted(have, want), len(have) - 1)
+    found = values[places]
+    found[have[places] != want] = fill
+    return np.asarray(found)
 
 
 def union(first: Array | None, second: Array | None) -> Array | None:

@@ -6,8 +6,11 @@ works on the rows themselves.
 
 from __future__ import annotations
 
+import ctypes
 import math
 from contextlib import suppress
+from functools import cache
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -16,6 +19,10 @@ from numpy.linalg import LinAlgError
 from jlspark.core.matrix import Array, slices
 
 EPS = float(np.finfo(np.float64).eps)
+#: The allowance for a float32 sum of products, as a share of the two factors' norms. BLAS adds a
+#: few hundred terms in a row, and this covers them even when all round the same way.
+SINGLE_ROUNDING = 2.0**-17
+_LANCZOS_STEPS = 14
 # An eigenvalue of a Gram matrix at this fraction of the largest still has six good digits.
 _RESOLVED = 1e-10
 
@@ -41,6 +48,71 @@ def spectrum(rows: Array, needed: int) -> tuple[Array, Array]:
     return singular**2, vectors
 
 
+def top_eigen(upper: Array, count: int) -> tuple[Array, Array]:
+    """The largest eigenvalues, falling, and their vectors. It uses up the one triangle read."""
+    size = len(upper)
+    # Past a quarter of the spectrum, divide and conquer on all of it is the quicker.
+    how = {"subset_by_index": (size - count, size - 1)} if 4 * count <= size else {"driver": "evd"}
+    values, vectors = scipy.linalg.eigh(upper.T, overwrite_a=True, check_finite=False, **how)
+    if len(values) < count:  # bisection can lose its count among equal eigenvalues
+        raise LinAlgError("Too few eigenvalues were found.")
+    return values[::-1][:count], vectors[:, ::-1][:, :count]
+
+
+def bound_on_eigenvalues(matrix: Array, start: Array) -> float | None:
+    """A proved bound, a few percent above the largest eigenvalue of a symmetric matrix, or None.
+
+    Lanczos steps from `start` estimate it, and a Cholesky factor of bound * I - matrix is proof.
+    """
+    steps = min(_LANCZOS_STEPS, len(matrix))
+    basis, images = np.zeros((2, steps, len(matrix)), matrix.dtype)
+    vector = start.astype(matrix.dtype)
+    for step in range(steps):
+        if not (norm := math.sqrt(vector @ vector)) > 0:
+            break
+        basis[step] = vector / norm
+        images[step] = matrix @ basis[step]
+        vector = images[step] - (basis @ images[step]) @ basis
+        vector -= (basis @ vector) @ basis
+    with suppress(LinAlgError):
+        estimate = float(np.linalg.eigvalsh(basis @ images.T)[-1])
+        for bound in (1.03 * estimate, 1.15 * estimate):
+            shifted = -matrix
+            shifted.flat[:: len(matrix) + 1] += bound
+            potrf = scipy.linalg.get_lapack_funcs("potrf", (shifted,))
+            factor, failed = potrf(shifted.T, lower=True, overwrite_a=True, clean=False)
+            if not failed and np.isfinite(factor.diagonal()).all():
+                return bound
+    return None
+
+
+def add_gram(rows: Array, upper: Array, *, keep: bool) -> None:
+    """Add rows^T rows to the upper triangle of `upper`, or replace it. Other threads may run.
+
+    NumPy's product cannot add in place and spends long on the other triangle, and SciPy's wrapper
+    holds the GIL, so this calls the BLAS routine that SciPy exports for compiled code.
+    """
+    count, width = rows.shape
+    assert rows.flags.c_contiguous and upper.flags.c_contiguous and upper.flags.writeable
+    assert upper.shape == (width, width) and upper.dtype == rows.dtype
+    name, real = {"f": ("ssyrk", ctypes.c_float), "d": ("dsyrk", ctypes.c_double)}[rows.dtype.char]
+    n, k = (ctypes.byref(ctypes.c_int(size)) for size in (width, count))
+    one, beta = (ctypes.byref(real(factor)) for factor in (1, keep))
+    _blas(name)(b"L", b"N", n, k, one, rows.ctypes.data, n, beta, upper.ctypes.data, n)
+
+
+@cache
+def _blas(name: str) -> Any:
+    """A routine of ten arguments, each a pointer."""
+    from scipy.linalg import cython_blas
+
+    capsule, api = cython_blas.__pyx_capi__[name], ctypes.pythonapi
+    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+    get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    address = get_pointer(("PyCapsule_GetPointer", api))(capsule, get_name(capsule))
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 10)(address)
+
+
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin SVD, by LAPACK's slower and surer driver if the usual one does not converge."""
     try:
@@ -57,7 +129,7 @@ def compress(rows: Array) -> Array:
     gram = rows.T @ rows
     live = np.flatnonzero(gram.diagonal())  # constant columns are common, and need no fallback
     whole = len(live) == len(gram)
-    factor = _cholesky(gram if whole else gram[np.ix_(live, live)], 1e-8)
+    factor = cholesky(gram if whole else gram[np.ix_(live, live)], 1e-8)
     if factor is not None and whole:
         return factor
     out = np.zeros((len(live), rows.shape[1]))
@@ -67,13 +139,13 @@ def compress(rows: Array) -> Array:
 
 def orthonormal(columns: Array) -> Array:
     """Orthonormal columns, the first j of which span the first j given, or complete them."""
-    factor = _cholesky(columns.T @ columns, 1e-3)
+    factor = cholesky(columns.T @ columns, 1e-3)
     if factor is None:
         return np.ascontiguousarray(scipy.linalg.qr(columns, mode="economic")[0])
     return np.asarray(columns @ np.linalg.inv(factor))
 
 
-def _cholesky(gram: Array, least: float) -> Array | None:
+def cholesky(gram: Array, least: float) -> Array | None:
     """R with R^T R = gram, if each column has the share `least` outside the span of earlier ones.
 
     The test is relative to each column, so columns in very different units pass it.

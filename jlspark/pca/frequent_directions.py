@@ -8,25 +8,23 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jlspark.core.blocks import Blocks, spread
+from jlspark.core.blocks import WeightedBlocks, spread
 from jlspark.core.errors import InputError, whole_number
+from jlspark.core.limits import check_size
 from jlspark.core.matrix import Array, Matrix, as_matrix, columns_in_use, require_usable, slices
 from jlspark.pca import sketch as steps
+from jlspark.pca.costs import is_narrow
+from jlspark.pca.quick_shrink import quick_shrink
 from jlspark.pca.sketch import Sketch
 from jlspark.pca.sparse_sketch import sketch_block
-
-
-def is_narrow(width: int, size: int) -> bool:
-    """Whether keeping all `width` directions until the end beats shrinking along the way."""
-    return width <= min(16 * size, max(4096, 2 * size))
 
 
 def dense_block_rows(width: int, size: int) -> int:
     """How many rows to gather for each step."""
     if is_narrow(width, size):  # enough to dwarf the width x width factor that each step remakes
         return min(max(8 * width, 1024), max(2**22 // width, 4096))
-    # Half as many again as the sketch balances the products against the eigendecomposition.
-    return max(3 * size // 2, 32) if size * width <= 2**24 else size
+    # A block of several times the size discards enough that nothing more need be subtracted.
+    return max(size, min(max(min(4 * size, 512), 2 * size, 128), 2**24 // width))
 
 
 class FrequentDirections:
@@ -92,6 +90,7 @@ class FrequentDirections:
         return f"FrequentDirections(sketch_size={self.sketch_size}, center={self.center})"
 
     def _open(self, width: int) -> Stream:
+        check_size(min(self.sketch_size, width), width)
         self._settled = None
         self._stream = self._stream or Stream(width, self.sketch_size, self.center)
         return self._stream
@@ -110,19 +109,20 @@ class Stream:
         self.width, self.n_rows = width, 0
         self._sketch = steps.empty(width, size, center)
         self._narrow = is_narrow(width, size)
-        self._dense = Blocks(dense_block_rows(width, size))
-        self._sparse = Blocks(max(2**24 // size, 4 * size))
+        self._dense = WeightedBlocks(dense_block_rows(width, size))
+        self._sparse = WeightedBlocks(max(2**24 // size, 4 * size))
 
-    def update(self, rows: Matrix) -> None:
+    def update(self, rows: Matrix, weights: Array | None = None) -> None:
+        """Weights, if any, are above zero."""
         if not sparse.issparse(rows):
-            for block in self._dense.add(rows):
-                self._sketch = self._with_dense(self._sketch, block)
+            for block in self._dense.add(rows, weights):
+                self._sketch = self._with_dense(self._sketch, *block)
             self.n_rows += len(rows)
         elif self._narrow or 4 * rows.nnz > rows.shape[0] * self.width:
-            self._update_densely(rows)
+            self._update_densely(rows, weights)
         else:
-            for block in self._sparse.add(rows):
-                self._sketch = steps.merge(self._sketch, self._of_sparse(block))
+            for block in self._sparse.add(rows, weights):
+                self._sketch = steps.merge(self._sketch, self._of_sparse(*block))
             self.n_rows += rows.shape[0]
 
     def merge(self, other: Sketch) -> None:
@@ -133,27 +133,33 @@ class Stream:
         """The sketch of every row so far. Asking does not change what later rows will give."""
         sketch = self._sketch
         for block in self._dense.rest():
-            sketch = self._with_dense(sketch, block)
+            sketch = self._with_dense(sketch, *block)
         for block in self._sparse.rest():
-            sketch = steps.merge(sketch, self._of_sparse(block))
+            sketch = steps.merge(sketch, self._of_sparse(*block))
         return steps.shrink(sketch)
 
-    def _update_densely(self, rows: Matrix) -> None:
+    def _update_densely(self, rows: Matrix, weights: Array | None) -> None:
         for part in slices(rows.shape[0], 2**21 // self.width):
-            self.update(rows[part].toarray())
+            self.update(rows[part].toarray(), None if weights is None else weights[part])
 
-    def _with_dense(self, sketch: Sketch, block: Array) -> Sketch:
-        stacked = steps.absorb(sketch, block)
-        return steps.compress(stacked) if self._narrow else steps.shrink(stacked)
+    def _with_dense(self, sketch: Sketch, block: Array, weights: Array | None) -> Sketch:
+        stacked = steps.absorb(sketch, block, weights)
+        if self._narrow:
+            return steps.compress(stacked)
+        return quick_shrink(sketch, stacked) or steps.shrink(stacked)
 
-    def _of_sparse(self, block: Matrix) -> Sketch:
+    def _of_sparse(self, block: Matrix, weights: Array | None) -> Sketch:
         size, center, count = self._sketch.size, self._sketch.center, block.shape[0]
         used, narrow = columns_in_use(block)
         if len(used) == 0:
-            return replace(steps.empty(self.width, size, center), n_rows=count)
+            weight = count if weights is None else weights.sum()
+            return replace(
+                steps.empty(self.width, size, center), n_rows=count, weight=float(weight)
+            )
+        check_size(min(size, len(used)), len(used))
         if count > size and count * len(used) > 2**22 and not is_narrow(len(used), size):
-            return sketch_block(block, size, center)
+            return sketch_block(block, size, center, weights)
         # Small on its own columns, so the deterministic sketch is cheap enough.
         inner = Stream(len(used), size, center)
-        inner._update_densely(narrow)
+        inner._update_densely(narrow, weights)
         return replace(inner.result(), width=self.width, columns=used)

@@ -1,84 +1,52 @@
-"""The low-rank model: components and variances from a sketch, with their certificate."""
+"""The low-rank model: components and variances from a summary, with their certificate."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from jlspark.core import linalg
-from jlspark.core.blocks import spread, union
-from jlspark.core.matrix import (
-    Array,
-    Matrix,
-    as_matrix,
-    checked_result,
-    is_one_vector,
-    require_usable,
-    slices,
-)
+from jlspark.core.blocks import spread
+from jlspark.core.errors import InputError
+from jlspark.core.matrix import Array, as_matrix, is_one_vector
 from jlspark.core.model import Json, Model, RowMap
-from jlspark.pca.settings import FitSettings
-from jlspark.pca.sketch import Sketch
+from jlspark.pca import sketch as steps
+from jlspark.pca import summaries
+from jlspark.pca.batches import Batch
+from jlspark.pca.certificate import Certificate, certify, intervals, round_up
+from jlspark.pca.preparation import PLAIN, Preparation
+from jlspark.pca.row_maps import Inverse, Residual, Scores, SquaredLength
+from jlspark.pca.settings import PREPARING, FitSettings
+from jlspark.pca.summaries import Summary, divisor, rank_for
 
-
-@dataclass(frozen=True)
-class Drift:
-    """How one batch differed from the model that it was folded into."""
-
-    #: Principal angles between the components before and after, in degrees, largest first.
-    angles: list[float]
-    #: The share of the batch's variance that the old model misses.
-    residual: float
-    #: `residual` less the share that the old model missed on its own rows.
-    excess: float
-
-
-@dataclass(frozen=True)
-class Batch:
-    """One table that went into a model."""
-
-    id: str | None
-    #: A hash of its sketch, by which a batch without an id is known again.
-    digest: str
-    n_rows: int
-    drift: Drift | None = None
-    #: Sums that do not depend on the partitions, which know it again when those have changed.
-    sums: list[float] | None = None
-
-
-@dataclass(frozen=True)
-class Certificate:
-    """Bounds on the squared error ||A - A V^T V||_F^2 of the components V."""
-
-    #: The error reached is at most this.
-    reached: float
-    #: No components of this rank can do better than this.
-    best: float
-    #: The reached error over the best is at most this. None when nothing can be said.
-    ratio: float | None
-    #: The same ratio for the projected rows, when those were sketched. It is not about A.
-    projected_ratio: float | None = None
+__all__ = ["LowRankModel", "from_components", "from_sketch", "rank_for", "round_up"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LowRankModel(Model):
-    """Principal components, with bounds on how far they are from the exact ones."""
+    """Principal components, with bounds on how far they are from the exact ones.
+
+    Components, variances and bounds speak of the rows as they are after imputing, normalising
+    and scaling.
+    """
 
     kind = "low_rank"
-    #: (rank,): estimates of the top variances, dividing by n - 1.
+    #: (rank,): the variance along each component, dividing by n - 1. A sketch understates it.
     explained_variance: Array
     #: (rank, 2): each true variance lies between these.
     variance_interval: Array
-    #: The components as columns, on the sketch's columns.
+    #: The components as columns, on the summary's columns.
     basis: Array
-    sketch: Sketch
+    #: What whitening divides the scores by. It is 0 where a component holds only rounding.
+    deviations: Array
+    #: The summary of the prepared rows, a sketch or a covariance, into which more can be folded.
+    sketch: Summary
     certificate: Certificate
     settings: FitSettings
+    preparation: Preparation = PLAIN
     batches: tuple[Batch, ...] = ()
 
     @property
@@ -91,17 +59,39 @@ class LowRankModel(Model):
 
     @property
     def n_rows(self) -> int:
+        """0 for a model that came from another library."""
         return self.sketch.n_rows
+
+    @property
+    def fills_gaps(self) -> bool:
+        return self.preparation.fill is not None
 
     @cached_property
     def components(self) -> Array:
         """(rank, input_dim), orthonormal rows."""
-        return _read_only(spread(self.basis.T, self.sketch.columns, None, self.input_dim))
+        return self._on_all_columns(self.basis.T)
 
     @cached_property
     def mean(self) -> Array:
         """(input_dim,): what `transform` subtracts. All zeros if the fit was not centred."""
-        return _read_only(spread(self.sketch.mean, self.sketch.columns, None, self.input_dim))
+        return self._on_all_columns(self._mean)
+
+    @property
+    def fill_values(self) -> Array | None:
+        """(input_dim,): what stands in for a missing value, if the model imputes."""
+        fill = self.preparation.fill
+        return None if fill is None else _read_only(fill.on(None, self.input_dim))
+
+    @property
+    def scales(self) -> Array | None:
+        """(input_dim,): what each centred column is divided by, if the model scales."""
+        scales = self.preparation.scales
+        return None if scales is None else _read_only(scales.on(None, self.input_dim))
+
+    @property
+    def score_scales(self) -> Array | None:
+        """(rank,): what each score is multiplied by, if the model whitens."""
+        return self._whitening if self.settings.whiten else None
 
     @property
     def explained_variance_ratio(self) -> Array:
@@ -111,7 +101,7 @@ class LowRankModel(Model):
     @property
     def error_bound(self) -> float:
         """A bound on the spectral norm of A^T A - B^T B, for the rows A and their sketch B."""
-        return self.sketch.error_bound
+        return self.sketch.error_bound if self.n_rows else math.inf
 
     @property
     def error_ratio(self) -> float:
@@ -120,21 +110,66 @@ class LowRankModel(Model):
 
     @cached_property
     def total_variance(self) -> float:
-        return self.sketch.total / max(1, self.n_rows - 1)
+        return self.sketch.total / divisor(self.sketch.weight)
 
     def inverse_transform(self, Y: Any) -> Array:
-        """The rows, (n, input_dim), that scores (n, rank) stand for."""
-        scores = as_matrix(Y, self.output_dim)
-        require_usable(scores)
-        rows = np.asarray(scores @ self.components + self.mean, scores.dtype)
+        """The rows, (n, input_dim), that scores (n, rank) stand for. Lengths stay normalised."""
+        rows = self.inverse_map()(as_matrix(Y, self.output_dim))
         return np.asarray(rows[0]) if is_one_vector(Y) else rows
 
+    def residual(self, X: Any) -> Array:
+        """(n,): each prepared row's squared distance from the space of the components."""
+        return self.apply(self.residual_map(), X)
+
+    def t_squared(self, X: Any) -> Array:
+        """(n,): Hotelling's T^2, the sum of each row's squared scores over their variances."""
+        return self.apply(self.t_squared_map(), X)
+
+    def as_affine(self) -> tuple[Array, Array]:
+        """(W, b), such that transform(X) is X @ W.T + b."""
+        for name in ("impute", "normalize"):
+            if (value := getattr(self.settings, name)) is not None:
+                raise InputError(
+                    f"The model has {name}={value!r}, which no affine map can express. "
+                    f"Fit it without, and {name} the rows in a step of your own."
+                )
+        return self.linear_part()
+
+    def linear_part(self) -> tuple[Array, Array]:
+        """(W, b): the affine map between normalising the input and normalising the output."""
+        weights = self._weights(self.score_scales)
+        return np.array(self._on_all_columns(weights.T)), -(self._mean @ weights)
+
     def row_map(self, center: bool = True) -> RowMap:
-        mean = self.sketch.mean if center and self.sketch.center else None
-        return partial(_scores, self.basis, mean, self.sketch.columns)
+        unit_length = self.settings.normalize in ("output", "both")
+        return replace(self._scores(self.score_scales, center), unit_length=unit_length)
+
+    def inverse_map(self) -> RowMap:
+        directions = self.basis.T * self._scales
+        if self.settings.whiten:
+            directions *= self.deviations[:, np.newaxis]
+        return Inverse(directions, self._mean, self.sketch.columns, self.input_dim)
+
+    def residual_map(self) -> RowMap:
+        return Residual(self.preparation, self.basis, self.sketch.mean, self.sketch.columns)
+
+    def t_squared_map(self) -> RowMap:
+        self.require_summary("asked for T^2")
+        return SquaredLength(self._scores(self._whitening, center=True))
+
+    def kept_map(self) -> RowMap:
+        """Each prepared row's squared length along the components."""
+        return SquaredLength(self._scores(None, center=True))
+
+    def require_summary(self, done: str) -> None:
+        if not self.n_rows:
+            raise InputError(
+                f"This model came from MLlib, which keeps no mean or variances, so it cannot be "
+                f"{done}. Fit it anew with jlspark."
+            )
 
     def figures(self) -> Json:
-        total = self.total_variance
+        total, known = self.total_variance, self.n_rows > 0
         low, high = self.variance_interval.sum(axis=0) / total if total else (1.0, 1.0)
         return {
             "n_rows": self.n_rows,
@@ -145,14 +180,17 @@ class LowRankModel(Model):
             "method": self.settings.method,
             "dim": self.settings.dim,
             "seed": self.settings.seed,
+            **{name: getattr(self.settings, name) for name in PREPARING},
+            "imputed_values": self.preparation.imputed,
+            "total_weight": self.sketch.weight,
             "explained_variance": self.explained_variance.tolist(),
             "variance_interval": self.variance_interval.tolist(),
             "total_variance": total,
             "variance_kept": min(1.0, float(self.explained_variance_ratio.sum())) if total else 1.0,
             "variance_kept_interval": [min(1.0, float(low)), min(1.0, float(high))],
-            "error_bound": self.error_bound,
-            "squared_error_at_most": self.certificate.reached,
-            "best_squared_error_at_least": self.certificate.best,
+            "error_bound": self.error_bound if known else None,
+            "squared_error_at_most": self.certificate.reached if known else None,
+            "best_squared_error_at_least": self.certificate.best if known else None,
             "error_ratio": self.certificate.ratio,
             "projected_error_ratio": self.certificate.projected_ratio,
             "failure_probability": self.sketch.failure,
@@ -166,71 +204,70 @@ class LowRankModel(Model):
             f"error_ratio<={round_up(self.error_ratio)})"
         )
 
+    @property
+    def _scales(self) -> Array:
+        return self.preparation.scales_on(self.sketch.columns, self.input_dim)
+
+    @property
+    def _mean(self) -> Array:
+        return np.asarray(self.sketch.mean * self._scales)
+
+    @property
+    def _whitening(self) -> Array:
+        return np.asarray(1 / np.where(self.deviations > 0, self.deviations, np.inf))
+
+    def _weights(self, score_scales: Array | None) -> Array:
+        weights = self.basis if score_scales is None else self.basis * score_scales
+        return weights / self._scales[:, np.newaxis] if self.settings.scale else weights
+
+    def _scores(self, score_scales: Array | None, center: bool) -> Scores:
+        mean = self._mean if center and self.sketch.center else None
+        before = replace(self.preparation, scales=None)  # they are in the weights
+        return Scores(before, self._weights(score_scales), mean, self.sketch.columns)
+
+    def _on_all_columns(self, values: Array) -> Array:
+        return _read_only(spread(values, self.sketch.columns, None, self.input_dim))
+
 
 def from_sketch(
-    sketch: Sketch, rank: int, settings: FitSettings, earlier: LowRankModel | None = None
+    summary: Summary, rank: int, settings: FitSettings, preparation: Preparation = PLAIN
 ) -> LowRankModel:
-    """The model of a sketch. `earlier` is a model of the same rows, whose bounds still hold."""
-    sketch = _with_room(sketch, rank)
-    values, left = linalg.spectrum(sketch.rows, rank + 1)
-    top, found = np.zeros(rank), min(rank, len(values))
-    top[:found] = values[:found]
-    raw = np.zeros((sketch.rows.shape[1], rank))
-    raw[:, :found] = sketch.rows.T @ left[:, :found]
-
-    # Each true eigenvalue lies in [s_i^2, s_i^2 + Delta], and together they exceed the sketch's
-    # by the discarded mass.
-    delta = sketch.shrinkage + sketch.residual
-    tail, scale = float(values[rank:].sum()), max(1, sketch.n_rows - 1)
-    reached = sketch.discarded + sketch.cancelled + tail
-    best = max(reached - rank * delta - (rank + 2) * sketch.cancelled, tail)
-    slack = sketch.rounding + linalg.rounding(float(values.sum()), len(raw))
-    interval = np.column_stack([np.maximum(top - slack, 0), top + delta + slack]) / scale
-    if earlier is not None and earlier.output_dim == rank:
-        best = min(reached, max(best, earlier.certificate.best))
-        upper = np.minimum(interval[:, 1], earlier.variance_interval[:, 1])
-        interval[:, 1] = np.maximum(upper, top / scale)
-    estimate = np.minimum((top + lost_to_shrinking(top, sketch.shrinkage)) / scale, interval[:, 1])
-
-    # An error at the level of rounding, and far below every component, is as good as the best.
-    nothing_left = reached <= max(1e-24 * values.sum(), min(3 * sketch.cancelled, 1e-9 * top[-1]))
-    ratio = 1.0 if nothing_left else reached / best if best > 0 else None
-    certificate = Certificate(reached, best, ratio)
-    basis = _signed(linalg.orthonormal(raw))
-    return LowRankModel(estimate, interval, basis, sketch, certificate, settings)
-
-
-def rank_for(sketch: Sketch, share: float) -> int | None:
-    """The least rank that is certain to keep `share` of the variance, if the sketch shows one."""
-    kept = np.cumsum(linalg.spectrum(sketch.rows, 1)[0])
-    total = sketch.discarded + kept.max(initial=0)
-    rank = int(np.searchsorted(kept, share * total)) + 1
-    return rank if rank <= len(kept) or total == 0 else None
-
-
-def round_up(ratio: float) -> str:
-    """A certified ratio as text, never rounded to its own advantage."""
-    return f"{math.ceil(round(ratio * 1e4, 6)) / 1e4:.4f}" if ratio < 1e6 else "inf"
-
-
-def lost_to_shrinking(top: Array, shrinkage: float) -> Array:
-    """An estimate of the mass that shrinking took from each direction.
-
-    One that was kept throughout lost the whole shrinkage. One that barely survives was absent
-    for most shrinks and lost far less. The curve between is fitted to images and to noise.
-    """
-    return np.asarray(-shrinkage * np.expm1(-4.5 * np.sqrt(top / (shrinkage or 1.0))))
-
-
-def _with_room(sketch: Sketch, rank: int) -> Sketch:
-    """The sketch on at least `rank` columns, so that so many components can be orthonormal."""
-    if sketch.columns is None or len(sketch.columns) >= rank:
-        return sketch
-    columns = union(sketch.columns, np.arange(rank))
-    rows, mean = (
-        spread(part, sketch.columns, columns, sketch.width) for part in (sketch.rows, sketch.mean)
+    """The model of a summary of rows that were prepared in this way."""
+    summary = summaries.with_room(summary, rank)
+    top, per_row = summaries.spectrum(summary, rank), divisor(summary.weight)
+    real = top.values > summaries.noise(summary, top.directions, preparation.single)
+    return LowRankModel(
+        explained_variance=top.values / per_row,
+        variance_interval=intervals(top) / per_row,
+        basis=_signed(top.directions),
+        deviations=np.sqrt(top.values / per_row) * real,
+        sketch=summary,
+        certificate=certify(summary, top),
+        settings=settings,
+        preparation=preparation,
     )
-    return replace(sketch, columns=columns, rows=rows, mean=mean)
+
+
+def from_components(components: Any, explained_variance_ratio: Any) -> LowRankModel:
+    """A model of components, (rank, width), that another library found. It subtracts no mean.
+
+    Only shares of the variance are known, so its total variance is 1.
+    """
+    basis = np.array(components, np.float64, ndmin=2).T.copy()
+    shares = np.nan_to_num(np.array(explained_variance_ratio, np.float64))
+    width, rank = basis.shape[0], basis.shape[-1]
+    if basis.ndim != 2 or shares.shape != (rank,) or not np.isfinite(basis).all():
+        raise InputError("The components must be finite, with one share of the variance for each.")
+    nothing = replace(steps.empty(width, rank, False), columns=None, rows=np.empty((0, width)))
+    return LowRankModel(
+        explained_variance=shares,
+        variance_interval=np.column_stack([shares, shares]),
+        basis=basis,
+        deviations=np.sqrt(np.maximum(shares, 0)),
+        sketch=replace(nothing, mean=np.zeros(width), squares=np.zeros(width), discarded=1.0),
+        certificate=Certificate(1.0, 0.0, None),
+        settings=FitSettings(rank, center=False),
+    )
 
 
 def _signed(basis: Array) -> Array:
@@ -239,27 +276,6 @@ def _signed(basis: Array) -> Array:
         size = np.abs(column)
         column *= np.sign(column[np.argmax(size >= size.max() * (1 - 1e-9))])
     return basis
-
-
-def _scores(basis: Array, mean: Array | None, columns: Array | None, rows: Matrix) -> Array:
-    source = rows
-    if columns is not None:
-        require_usable(rows)  # a NaN in a column that is about to go would pass unseen
-        rows = rows[:, columns]
-    with np.errstate(over="ignore", invalid="ignore"):
-        if sparse.issparse(rows):
-            out = rows @ basis - (0 if mean is None else mean @ basis)
-            return checked_result(out.astype(rows.dtype, copy=False), source)
-        local = basis.astype(rows.dtype, copy=False)
-        if mean is None:
-            return checked_result(rows @ local, source)
-        # Subtract first, as a large mean would swamp the product; then add what float32 cut off.
-        rounded = mean.astype(rows.dtype)
-        out = np.empty((len(rows), basis.shape[1]), rows.dtype)
-        for part in slices(len(rows), max(16, 2**17 // len(mean))):
-            np.matmul(rows[part] - rounded, local, out=out[part])
-        out -= (mean - rounded) @ basis
-        return checked_result(out, source)
 
 
 def _read_only(values: Array) -> Array:

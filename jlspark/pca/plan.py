@@ -5,7 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from jlspark.core.plan import BATCH_BYTES, COPIES, Needs, Shape
-from jlspark.pca.frequent_directions import is_narrow
+from jlspark.pca.costs import is_narrow
+from jlspark.pca.exact import BLOCK_ROWS
+from jlspark.pca.frequent_directions import dense_block_rows
 from jlspark.pca.settings import FitSettings
 from jlspark.projections import choice
 from jlspark.projections.plan import projection_bytes
@@ -23,15 +25,19 @@ class LowRankPlan(Needs):
 
 
 def plan_low_rank(shape: Shape, asked: FitSettings) -> LowRankPlan:
-    settings = asked.sized(shape.width)
+    settings = asked.sized(shape.width, single=shape.float32, dense=shape.nonzeros is None)
     rank, size, width = settings.rank, settings.sketch_size, shape.width
     assert rank is not None and size is not None
     sketch, method, ratio = 8 * size * width, None, None
-    if settings.dim is None:
+    stored = 8 * width * min(size, shape.rows)
+    if settings.dim is None and size >= width:
+        sketch //= 2  # one triangle
+        worker, stored, ratio = covariance_bytes(shape), min(stored, 2 * sketch), 1.0
+    elif settings.dim is None:
         worker = sketching_bytes(shape, size)
         # The bound on large sparse blocks is measured as they are sketched, and not known before.
         if shape.nonzeros is None or is_narrow(width, size):
-            ratio = 1.0 if size >= width else 1 + rank / (size - rank)
+            ratio = 1 + rank / (size - rank)
     else:
         projection = choice.for_table(
             settings.method or "auto", width, shape.nonzeros, settings.seed, dim=settings.dim
@@ -48,8 +54,14 @@ def plan_low_rank(shape: Shape, asked: FitSettings) -> LowRankPlan:
         method=method,
         dim=settings.dim,
         proved_error_ratio=ratio,
-        model_bytes=8 * width * (min(size, shape.rows) + rank + 1),
+        model_bytes=stored + 8 * width * (rank + 2),
     )
+
+
+def covariance_bytes(shape: Shape) -> int:
+    """The square of products, the triangle that sums them and its copy, and a block twice over."""
+    width, value = shape.width, shape.value_bytes
+    return width * (width * (value + 8) + 2 * value * min(shape.rows, BLOCK_ROWS))
 
 
 def sketching_bytes(shape: Shape, size: int) -> int:
@@ -58,5 +70,6 @@ def sketching_bytes(shape: Shape, size: int) -> int:
     if is_narrow(width, size):
         return 8 * width * (COPIES * width + 3 * min(shape.rows, 4096))
     sketch = 8 * size * width
-    block = min(sketch, 2**27) if shape.nonzeros is None else min(8 * size * shape.rows, 2**27)
-    return COPIES * sketch + 4 * block
+    if shape.nonzeros is None:
+        return COPIES * sketch + 3 * 8 * width * min(shape.rows, dense_block_rows(width, size))
+    return COPIES * sketch + 4 * min(8 * size * shape.rows, 2**27)

@@ -8,10 +8,13 @@ from dataclasses import dataclass, replace
 from jlspark.core.errors import InputError, fraction, one_of, valid_seed, whole_number
 from jlspark.core.limits import MAX_SKETCH_BYTES, check_size
 from jlspark.core.table import Features, Wanted
-from jlspark.pca.frequent_directions import is_narrow
+from jlspark.pca.costs import prefers_exact
 from jlspark.projections.choice import METHODS
 
-_EXACT_WIDTH = 2048
+#: The options that say how rows are prepared, which every batch of a model must share.
+PREPARING = ("scale", "whiten", "normalize", "impute", "weight_col")
+NORMALIZE = ("input", "output", "both")
+IMPUTE = ("mean",)
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,16 @@ class FitSettings:
     method: str | None = None
     dim: int | None = None
     seed: int = 0
+    #: Divide each column by its standard deviation.
+    scale: bool = False
+    #: Divide each score by its standard deviation.
+    whiten: bool = False
+    #: Bring rows to length 1: the "input", the "output" or "both".
+    normalize: str | None = None
+    #: Fill missing values with their column's "mean".
+    impute: str | None = None
+    #: The column that says how many rows each row stands for.
+    weight_col: str | None = None
 
     def __post_init__(self) -> None:
         if (self.rank is None) == (self.variance is None):
@@ -60,6 +73,21 @@ class FitSettings:
             )
         if self.tolerance is not None:
             self._check_tolerance(self.tolerance)
+        self._check_preparing()
+
+    def _check_preparing(self) -> None:
+        for name in ("scale", "whiten"):
+            if getattr(self, name) not in (True, False):
+                raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        if self.normalize is not None:
+            one_of("choice for normalize", self.normalize, NORMALIZE)
+        if self.impute is not None:
+            one_of("choice for impute", self.impute, IMPUTE)
+        if self.weight_col is not None and not isinstance(self.weight_col, str):
+            raise InputError(
+                f"weight_col must be a column's name, not a {type(self.weight_col).__name__}. "
+                "Put the weights in a table beside the features."
+            )
 
     def _check_tolerance(self, tolerance: float) -> None:
         if not 0 < tolerance < math.inf:
@@ -74,24 +102,36 @@ class FitSettings:
 
     def inputs(self, features: Features, width: int | None = None) -> tuple[Wanted, ...]:
         """What a table must be opened with, for a fit on these features."""
-        return (Wanted(features, width),)
+        rows = Wanted(features, width, "gappy" if self.impute else "values")
+        if self.weight_col is None:
+            return (rows,)
+        return rows, Wanted([self.weight_col], role="weight")
 
-    def sized(self, width: int) -> FitSettings:
-        """These settings with a sketch size, for rows `width` wide. Refuses what cannot work."""
+    def sized(
+        self, width: int, *, single: bool = False, dense: bool = True, used: int | None = None
+    ) -> FitSettings:
+        """These settings with a sketch size, for rows `width` wide. Refuses what cannot work.
+
+        A size of `width` is exact PCA. `used` is how many columns sparse rows use, if known.
+        """
         if self.rank is not None and self.rank > width:
             raise InputError(
                 f"Rank {self.rank:,} is more than the {width:,} values in a row. "
                 f"Ask for at most {width:,}."
             )
-        sketched = min(self.dim or width, width)
-        size = min(self.sketch_size or self._default_size(width), sketched)
+        sketched, held = min(self.dim or width, width), used or width
+        size = min(self.sketch_size or self._default_size(held), sketched)
+        if self.sketch_size is None and self.dim is None:
+            by_share = self.rank is None
+            if prefers_exact(width, size, single=single, dense=dense, by_share=by_share):
+                size = width
         if self.rank is not None and size <= self.rank and size < sketched:
             raise InputError(
                 f"A sketch of {size} rows cannot certify rank {self.rank}. "
                 f"Use a sketch size above the rank, such as {min(3 * self.rank, sketched)}."
             )
         try:
-            check_size(size, width)
+            check_size(min(size, held), held)
         except InputError as error:
             if self.tolerance is None:
                 raise
@@ -102,13 +142,8 @@ class FitSettings:
         return replace(self, sketch_size=size, tolerance=None)
 
     def _default_size(self, width: int) -> int:
-        rank = self.rank or 40
-        size = max(64, 3 * rank)
         if self.tolerance is not None and self.rank is not None:
             # Delta <= U/(l + 1), so the certified ratio U/(U - k Delta) is at most 1 + k/(l - k).
-            size = rank + math.ceil(rank / self.tolerance)
-        else:
-            size = min(size, max(MAX_SKETCH_BYTES // (8 * width), 2 * (self.rank or 1)))
-        if self.dim is None and width <= _EXACT_WIDTH and is_narrow(width, max(size, 64)):
-            return width  # narrow rows are kept whole on the way, so exactness is nearly free
-        return size
+            return self.rank + math.ceil(self.rank / self.tolerance)
+        size = max(64, 3 * (self.rank or 40))
+        return min(size, max(MAX_SKETCH_BYTES // (8 * width), 2 * (self.rank or 1)))

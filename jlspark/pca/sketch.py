@@ -1,8 +1,11 @@
 """The Frequent Directions sketch as a value, and its three steps: shrink, absorb and merge.
 
-A is the rows seen, less their mean if centred, and B is `Sketch.rows`. Every step keeps
+A is the rows seen, less their mean if centred, B is `Sketch.rows` and l its size. Every step keeps
 
-    0 <= A^T A - B^T B <= error_bound * I    and    ||A||_F^2 = ||B||_F^2 + discarded.
+    0 <= A^T A - B^T B <= error_bound * I,    ||A||_F^2 = ||B||_F^2 + discarded,
+    and    discarded >= (l + 1) * shrinkage.
+
+The last gives the worst case: shrinkage <= T / (l - k), where T is the least error at rank k.
 """
 
 from __future__ import annotations
@@ -13,7 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jlspark.core import linalg
-from jlspark.core.blocks import scatter, spread, union
+from jlspark.core.blocks import column_squares, scatter, spread, union
 from jlspark.core.limits import check_size
 from jlspark.core.matrix import Array, squared_norm
 
@@ -23,12 +26,16 @@ class Sketch:
     width: int
     size: int
     center: bool
-    #: The columns that `rows` and `mean` are given on, rising; None for all. The rest are zero.
+    #: The columns that the arrays are given on, rising; None for all. The rest are zero.
     columns: Array | None
     rows: Array
     mean: Array
+    #: Each column's sum of squares in A.
+    squares: Array
     n_rows: int = 0
-    #: The sum of the shrinks' deltas: what each kept direction has lost.
+    #: The sum of the rows' weights, each 1 unless given.
+    weight: float = 0.0
+    #: The sum of the shrinks' deltas: the most that any direction has lost to them.
     shrinkage: float = 0.0
     #: A bound on the spectral mass left outside B by steps other than shrinks.
     residual: float = 0.0
@@ -45,37 +52,44 @@ class Sketch:
 
     @property
     def is_exact(self) -> bool:
-        return not (self.discarded or self.cancelled)
+        return not self.discarded and (self.size >= self.width or not self.cancelled)
 
     @property
     def total(self) -> float:
         """||A||_F^2."""
         return squared_norm(self.rows) + self.discarded
 
+    @property
+    def credit(self) -> float:
+        """The mass discarded beyond what the worst case needs."""
+        return max(0.0, self.discarded - (self.size + 1) * (self.shrinkage + self.residual))
+
 
 def empty(width: int, size: int, center: bool) -> Sketch:
-    check_size(min(size, width), width)
-    return Sketch(width, size, center, np.empty(0, np.int64), np.empty((0, 0)), np.empty(0))
+    nothing = np.empty(0)
+    return Sketch(width, size, center, np.empty(0, np.int64), np.empty((0, 0)), nothing, nothing)
 
 
 def shrink(sketch: Sketch) -> Sketch:
-    """Cut the rows down to `size`, taking the same mass delta from every direction kept."""
+    """Keep the strongest `size` directions, and take from them only what the worst case needs."""
     if len(sketch.rows) <= sketch.size:
         return sketch
     sketch = compress(sketch)
     rows, size = sketch.rows, sketch.size
     if len(rows) <= size:
         return sketch
-    values, left = linalg.spectrum(rows, size)
-    delta = float(values[size])
-    kept = np.flatnonzero(values[:size] > delta)
-    # Row i of U^T C is s_i v_i, and it is scaled to sqrt(s_i^2 - delta) v_i.
-    rotation = left[:, kept].T * np.sqrt(1 - delta / values[kept])[:, np.newaxis]
+    values, left = linalg.spectrum(rows, size + 1)
+    delta, cut = float(values[size]), float(values[size:].sum())
+    owed = (size + 1) * delta - cut - sketch.credit
+    taken = np.clip(owed - delta * np.arange(size), 0, delta)[::-1]  # from the weakest upwards
+    kept = np.flatnonzero(values[:size] > taken)
+    # Row i of U^T C is s_i v_i, and it is scaled to sqrt(s_i^2 - taken_i) v_i.
+    rotation = left[:, kept].T * np.sqrt(1 - taken[kept] / values[kept])[:, np.newaxis]
     return replace(
         sketch,
         rows=rotation @ rows,
         shrinkage=sketch.shrinkage + delta,
-        discarded=sketch.discarded + size * delta + float(values[size:].sum()),
+        discarded=sketch.discarded + cut + float(taken.sum()),
         rounding=sketch.rounding + linalg.rounding(float(values.sum()), rows.shape[1]),
     )
 
@@ -89,58 +103,69 @@ def compress(sketch: Sketch) -> Sketch:
     return replace(sketch, rows=rows, rounding=sketch.rounding + allowance)
 
 
-def absorb(sketch: Sketch, block: Array) -> Sketch:
+def absorb(sketch: Sketch, block: Array, weights: Array | None = None) -> Sketch:
     """Stack dense rows under the sketch. The caller shrinks."""
-    old, count = len(sketch.rows), len(block)
-    rows = np.empty((old + count, sketch.width))
-    rows[:old] = spread(sketch.rows, sketch.columns, None, sketch.width)
-    mean = spread(sketch.mean, sketch.columns, None, sketch.width)
-    new, total, allowance = rows[old:], sketch.n_rows + count, 0.0
+    width, old, count = sketch.width, len(sketch.rows), len(block)
+    check_size(min(sketch.size, width), width)
+    rows = np.empty((old + count, width))
+    rows[:old] = spread(sketch.rows, sketch.columns, None, width)
+    mean, squares = (spread(a, sketch.columns, None, width) for a in (sketch.mean, sketch.squares))
+    each = np.ones(count) if weights is None else weights
+    new, weight, allowance = rows[old:], float(each.sum()), 0.0
+    total = sketch.weight + weight
     new[:] = block
     if sketch.center:
         # Measuring from the mean so far lets a large mean cancel before anything is squared.
-        origin = mean if sketch.n_rows else new[0].copy()
+        origin = mean if sketch.weight else new[0].copy()
         new -= origin
-        gap = np.ones(count) @ new / count
+        gap = each @ new / weight
         # Leaving this much of the gap in every row equals centring the block and adding the
         # row sqrt(n1 n2 / (n1 + n2)) * gap.
-        new -= (1 - math.sqrt(sketch.n_rows / total)) * gap
-        mean = origin + gap * (count / total)
-        allowance = _mean_rounding(mean, gap, sketch.n_rows * count / total)
+        new -= (1 - math.sqrt(sketch.weight / total)) * gap
+        mean = origin + gap * (weight / total)
+        allowance = mean_rounding(mean, gap, sketch.weight * weight / total)
+    if weights is not None:
+        new *= np.sqrt(weights)[:, np.newaxis]
     return replace(
         sketch,
         columns=None,
         rows=rows,
         mean=mean,
-        n_rows=total,
+        squares=squares + column_squares(new),
+        n_rows=sketch.n_rows + count,
+        weight=total,
         rounding=sketch.rounding + allowance,
     )
 
 
 def merge(first: Sketch, second: Sketch) -> Sketch:
-    """The sketch of both sets of rows: stack, and shrink."""
-    if second.n_rows == 0:
-        return shrink(first)
-    if first.n_rows == 0:
-        return shrink(replace(second, size=first.size))
-    columns, total = union(first.columns, second.columns), first.n_rows + second.n_rows
-    mean = spread(first.mean, first.columns, columns, first.width)
-    gap = spread(second.mean, second.columns, columns, first.width) - mean
-    weight = first.n_rows * second.n_rows / total
+    """The sketch of both sets of rows, at the smaller of their sizes: stack, and shrink."""
+    size, width = min(first.size, second.size), first.width
+    if not (first.weight and second.weight):
+        return shrink(replace(first if first.weight else second, size=size))
+    columns, total = union(first.columns, second.columns), first.weight + second.weight
+    mean = spread(first.mean, first.columns, columns, width)
+    gap = spread(second.mean, second.columns, columns, width) - mean
+    between = first.weight * (second.weight / total)
     middle, end = len(first.rows), len(first.rows) + len(second.rows)
+    check_size(min(size, len(mean)), len(mean))
     rows = np.zeros((end + first.center, len(mean)))
     scatter(first.rows, first.columns, columns, rows[:middle])
     scatter(second.rows, second.columns, columns, rows[middle:end])
-    rows[end:] = math.sqrt(weight) * gap  # the scatter between the two means
+    rows[end:] = math.sqrt(between) * gap  # the scatter between the two means
+    squares = [spread(part.squares, part.columns, columns, width) for part in (first, second)]
     stacked = replace(
         first,
+        size=size,
         columns=columns,
         rows=rows,
-        mean=mean + gap * (second.n_rows / total),
-        n_rows=total,
+        mean=mean + gap * (second.weight / total),
+        squares=squares[0] + squares[1] + between * gap**2,
+        n_rows=first.n_rows + second.n_rows,
+        weight=total,
         shrinkage=first.shrinkage + second.shrinkage,
         residual=first.residual + second.residual,
-        rounding=first.rounding + second.rounding + _mean_rounding(mean, gap, weight),
+        rounding=first.rounding + second.rounding + mean_rounding(mean, gap, between),
         discarded=first.discarded + second.discarded,
         cancelled=first.cancelled + second.cancelled,
         failure=first.failure + second.failure,
@@ -148,7 +173,27 @@ def merge(first: Sketch, second: Sketch) -> Sketch:
     return shrink(stacked)
 
 
-def _mean_rounding(mean: Array, gap: Array, weight: float) -> float:
+def rescaled(sketch: Sketch, factors: Array) -> Sketch:
+    """The sketch of the same rows with each column multiplied by its factor."""
+    rows, squares = sketch.rows * factors, sketch.squares * factors**2
+    scaled = replace(sketch, rows=rows, mean=sketch.mean * factors, squares=squares)
+    total = float(squares.sum())
+    if sketch.is_exact and not sketch.cancelled:  # its rounding follows each column's own size
+        return replace(scaled, rounding=sketch.rounding * (total / (sketch.total or 1.0)))
+    most = float(np.max(factors[squares > 0] ** 2, initial=0))
+    allowance = linalg.rounding(total, sketch.n_rows)
+    discarded = 0.0 if sketch.is_exact else max(allowance, total - squared_norm(rows))
+    return replace(
+        scaled,
+        shrinkage=0.0,
+        residual=min(discarded, most * (sketch.shrinkage + sketch.residual)),
+        rounding=most * sketch.rounding + allowance,
+        discarded=discarded,
+        cancelled=most * sketch.cancelled + allowance,
+    )
+
+
+def mean_rounding(mean: Array, gap: Array, weight: float) -> float:
     """How far a stored mean's last bits can move the term weight * gap gap^T."""
-    slip = 4 * linalg.EPS * math.sqrt(squared_norm(mean))
+    slip = 4 * linalg.EPS * math.sqrt(squared_norm(mean[gap != 0]))
     return weight * slip * (2 * math.sqrt(squared_norm(gap)) + slip)

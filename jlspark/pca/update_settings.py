@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from jlspark.core.counts import Counts
 from jlspark.core.errors import InputError
 from jlspark.core.voice import QUIET, Voice
-from jlspark.pca import updates
-from jlspark.pca.model import LowRankModel, round_up
-from jlspark.pca.settings import FitSettings
+from jlspark.pca.batches import check_id
+from jlspark.pca.certificate import round_up
+from jlspark.pca.model import LowRankModel
+from jlspark.pca.settings import PREPARING, FitSettings
 
 
 class RefusedUpdateError(InputError):
@@ -39,6 +40,11 @@ class UpdateSettings:
     method: str | None = None
     dim: int | None = None
     seed: int = 0
+    scale: bool | None = None
+    whiten: bool | None = None
+    normalize: str | None = None
+    impute: str | None = None
+    weight_col: str | None = None
 
     def __post_init__(self) -> None:
         if self.batch_id is None:
@@ -46,19 +52,34 @@ class UpdateSettings:
                 "An update needs --batch-id (batch_id in Python), such as the date, so that a "
                 "rerun is safe."
             )
-        updates.check_id(self.batch_id)
+        check_id(self.batch_id)
         if self.max_drift is not None and not self.max_drift >= 0:
             raise InputError(f"max_drift must be a number of at least 0, not {self.max_drift!r}.")
 
     def for_model(self, old: LowRankModel, voice: Voice = QUIET) -> FitSettings:
         """How to fit the batch, so that it merges into `old`."""
+        old.require_summary("updated")
         size, center, asked = old.sketch.size, old.sketch.center, self.sketch_size
         resized = asked is not None and size not in (asked, min(asked, self.dim or old.input_dim))
+        if resized and size >= old.input_dim:
+            voice.note("The old model is exact, and stays so whatever --sketch-size says.")
+            resized = False
         if resized or self.center not in (None, center):
             raise InputError(
                 f"The old model has a sketch of {size:,} rows and is {'' if center else 'not '}"
                 "centred, which an update cannot change. Leave out --sketch-size and --center."
             )
+        preparing = {name: getattr(old.settings, name) for name in PREPARING}
+        for name, kept in preparing.items():
+            if getattr(self, name) not in (None, kept):
+                flag = "--" + name.replace("_", "-")
+                how = (
+                    f"with {flag}" + f" {kept}" * (kept is not True) if kept else f"without {flag}"
+                )
+                raise InputError(
+                    f"The old model was fitted {how}, which an update cannot change. "
+                    f"Leave out {flag}, or fit anew."
+                )
         rank = old.output_dim if self.rank is None else self.rank
         if self.variance is not None:
             voice.note(
@@ -72,6 +93,7 @@ class UpdateSettings:
             method=self.method,
             dim=self.dim,
             seed=self.seed,
+            **preparing,
         )
 
     def check(self, model: LowRankModel, counts: Counts) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
@@ -10,46 +9,51 @@ from functools import reduce
 import numpy as np
 
 from jlspark.core import linalg
-from jlspark.core.blocks import spread, union
+from jlspark.core.blocks import gather, spread, union
 from jlspark.core.errors import InputError
 from jlspark.core.matrix import squared_norm
-from jlspark.pca import sketch as steps
-from jlspark.pca.model import Batch, Drift, LowRankModel, from_sketch, lost_to_shrinking
-from jlspark.pca.sketch import Sketch
+from jlspark.pca import summaries
+from jlspark.pca.batches import Batch, Drift, batch_of
+from jlspark.pca.first_pass import scales_itself
+from jlspark.pca.model import LowRankModel, from_sketch
+from jlspark.pca.preparation import PerColumn, Preparation
+from jlspark.pca.settings import PREPARING
+from jlspark.pca.summaries import Summary
+from jlspark.pca.survey import pooled
 
+__all__ = ["batch_of", "holds", "join", "on_pooled_scales", "update"]
 
-def batch_of(sketch: Sketch, name: str | None = None) -> Batch:
-    digest = hashlib.sha256(str(sketch.n_rows).encode())
-    for part in (sketch.columns, sketch.mean, sketch.rows):
-        if part is not None:
-            digest.update(np.ascontiguousarray(part).ravel().data)
-    columns = np.arange(sketch.width) if sketch.columns is None else sketch.columns
-    mixed, total = float(sketch.mean @ np.cos(columns)), sketch.total
-    # The total alone is the same for any normalised rows, so it takes a mean that is not zero.
-    telling = sketch.n_rows * mixed**2 > 1e-12 * total
-    sums = [mixed, total] if telling else None
-    return Batch(name, digest.hexdigest()[:32], sketch.n_rows, sums=sums)
-
-
-def check_id(name: str | None) -> None:
-    if name is not None and not (isinstance(name, str) and name.strip()):
-        raise InputError("--batch-id is empty. Give a name for these rows, such as their date.")
+#: A summary, and how its rows were prepared.
+Part = tuple[Summary, Preparation]
 
 
 def holds(model: LowRankModel, name: str) -> bool:
     return any(batch.id == name for batch in model.batches)
 
 
-def update(old: LowRankModel, new: Sketch, name: str, rank: int) -> LowRankModel:
-    """`old` with one more batch. Components keep the signs that `old` gave them."""
-    batch = batch_of(new, name)
-    if any(_same(batch, held) for held in old.batches):
+def update(
+    old: LowRankModel,
+    new: Summary,
+    name: str,
+    rank: int,
+    preparation: Preparation | None = None,
+    kept: float | None = None,
+) -> LowRankModel:
+    """`old` with one more batch. Components keep the signs that `old` gave them.
+
+    `kept` is the batch's mass along the old components, about the old mean, if it was measured.
+    """
+    preparation = preparation or replace(old.preparation, imputed=0)
+    batch = batch_of(new, name, preparation)
+    if any(batch.is_same(held) for held in old.batches):
         raise InputError(
             f"The rows of batch {name!r} are already in the model, which was fitted on them "
             "without a batch id. Check the input path, or refit with --batch-id."
         )
-    merged = steps.merge(old.sketch, new)
-    model = from_sketch(merged, rank, replace(old.settings, rank=rank, variance=None))
+    parts = [(old.sketch, old.preparation), (new, preparation)]
+    rescale = scales_itself(old.settings, old.input_dim) and old.sketch.is_exact and new.is_exact
+    merged, both = _merged(parts, rescale)
+    model = from_sketch(merged, rank, replace(old.settings, rank=rank, variance=None), both)
     columns, width = model.sketch.columns, model.input_dim
     shared = union(columns, old.sketch.columns)
     before = spread(old.basis.T, old.sketch.columns, shared, width)
@@ -57,8 +61,8 @@ def update(old: LowRankModel, new: Sketch, name: str, rank: int) -> LowRankModel
     signs = np.ones(rank)
     signs[: min(overlap.shape)] = np.where(overlap.diagonal() < 0, -1, 1)
     angles = np.degrees(np.arccos(np.minimum(linalg.svd(overlap)[1], 1)))[::-1]
-    missed = _missed(old, new)
-    drift = Drift(angles.tolist(), missed, missed - _missed(old, old.sketch))
+    missed = _missed(old, _on_scales(new, preparation, old.preparation), kept)
+    drift = Drift(angles.tolist(), missed, missed - _missed_of_its_own(old))
     return replace(
         model,
         basis=model.basis * signs,
@@ -72,50 +76,96 @@ def join(models: Sequence[tuple[str, LowRankModel]], rank: int | None = None) ->
     first_name, first = models[0]
     held: list[tuple[str, Batch]] = []
     for name, model in models:
-        for what, ours, theirs in (
-            ("width", first.input_dim, model.input_dim),
-            ("centring", first.sketch.center, model.sketch.center),
-            ("feature columns", first.layout.columns, model.layout.columns),
-            ("libsvm index base", first.layout.index_base, model.layout.index_base),
-            ("sketch size", first.sketch.size, model.sketch.size),
-        ):
-            if ours != theirs:
-                raise InputError(
-                    f"{first_name} and {name} differ in {what} ({ours!s:.80} and {theirs!s:.80}). "
-                    "Fit the models to be merged with the same options."
-                )
+        model.require_summary("merged")
+        _require_alike(first_name, first, name, model)
         for batch in model.batches:
-            if owner := next((where for where, other in held if _same(batch, other)), None):
+            if owner := next((where for where, other in held if batch.is_same(other)), None):
                 which = f"batch {batch.id!r}" if batch.id else f"the same {batch.n_rows:,} rows"
                 raise InputError(
                     f"{owner} and {name} overlap: both hold {which}, which would count twice. "
                     "Leave one of them out."
                 )
         held += [(name, batch) for batch in model.batches]
+    # An exact model can be cut to any size, and a share of the variance picked its own.
+    sized = [(n, m) for n, m in models if m.sketch.size < m.input_dim and m.settings.rank]
+    for name, model in sized:
+        _require_equal("sketch size", sized[0][0], sized[0][1].sketch.size, name, model.sketch.size)
+
     rank = rank or max(model.output_dim for _, model in models)
-    settings = replace(first.settings, rank=rank, variance=None).sized(first.input_dim)
-    merged = from_sketch(reduce(steps.merge, (m.sketch for _, m in models)), rank, settings)
-    return replace(merged, batches=tuple(batch for _, batch in held), layout=first.layout)
+    size = min(model.sketch.size for _, model in models)
+    settings = replace(first.settings, rank=rank, variance=None, sketch_size=size)
+    settings = settings.sized(first.input_dim, used=1)  # each merge checks its own memory
+    parts = [(model.sketch, model.preparation) for _, model in models]
+    merged, preparation = _merged(parts, rescale=settings.scale and settings.center)
+    if preparation.fill is not None:
+        preparation = replace(preparation, fill=_pooled_fill(parts))
+    joined = from_sketch(merged, rank, settings, preparation)
+    return replace(joined, batches=tuple(batch for _, batch in held), layout=first.layout)
 
 
-def _same(one: Batch, other: Batch) -> bool:
-    """Ids decide where both have one: two days may well bring identical rows."""
-    if one.id and other.id:
-        return one.id == other.id
-    if one.sums and other.sums and one.n_rows == other.n_rows:
-        return bool(np.allclose(one.sums, other.sums, rtol=1e-11, atol=0))
-    return one.digest == other.digest
+def on_pooled_scales(parts: Sequence[Part]) -> tuple[list[Summary], Preparation]:
+    """Centred summaries, with each column over its standard deviation among all their rows."""
+    target = replace(parts[0][1], scales=pooled(parts).scales())
+    return [_on_scales(*part, target) for part in parts], target
 
 
-def _missed(model: LowRankModel, rows: Sketch) -> float:
-    """The share of the sketched rows' spread about the model's mean that the model misses."""
+def _merged(parts: Sequence[Part], rescale: bool) -> Part:
+    """On the scales of all the rows if `rescale`, and otherwise on those of the first part."""
+    target = parts[0][1]
+    if rescale:
+        alike, target = on_pooled_scales(parts)
+    else:
+        alike = [_on_scales(*part, target) for part in parts]
+    imputed, single = sum(own.imputed for _, own in parts), any(own.single for _, own in parts)
+    return reduce(summaries.merge, alike), replace(target, imputed=imputed, single=single)
+
+
+def _on_scales(summary: Summary, own: Preparation, target: Preparation) -> Summary:
+    had, wanted = (one.scales_on(summary.columns, summary.width) for one in (own, target))
+    return summaries.rescaled(summary, had / wanted)
+
+
+def _pooled_fill(parts: Sequence[Part]) -> PerColumn:
+    fills = [(own.fill, summary.weight) for summary, own in parts if own.fill is not None]
+    columns, width = reduce(union, (fill.columns for fill, _ in fills)), parts[0][0].width
+    values = np.array([fill.on(columns, width) for fill, _ in fills])
+    shift = np.average(values - values[0], axis=0, weights=[weight for _, weight in fills])
+    return PerColumn(columns, values[0] + shift, 0.0)
+
+
+def _require_alike(first_name: str, first: LowRankModel, name: str, model: LowRankModel) -> None:
+    for what, ours, theirs in (
+        ("width", first.input_dim, model.input_dim),
+        ("centring", first.sketch.center, model.sketch.center),
+        ("feature columns", first.layout.columns, model.layout.columns),
+        ("libsvm index base", first.layout.index_base, model.layout.index_base),
+        *((one, getattr(first.settings, one), getattr(model.settings, one)) for one in PREPARING),
+    ):
+        _require_equal(what, first_name, ours, name, theirs)
+
+
+def _require_equal(what: str, first_name: str, ours: object, name: str, theirs: object) -> None:
+    if ours != theirs:
+        raise InputError(
+            f"{first_name} and {name} differ in {what} ({ours!s:.80} and {theirs!s:.80}). "
+            "Fit the models to be merged with the same options."
+        )
+
+
+def _missed(model: LowRankModel, rows: Summary, kept: float | None) -> float:
+    """The share of the summarised rows' spread about the model's mean that the model misses."""
     own, width = model.sketch, rows.width
     columns = union(own.columns, rows.columns)
-    basis = spread(model.basis.T, own.columns, columns, width)
     gap = spread(rows.mean, rows.columns, columns, width)
     gap = gap - spread(own.mean, own.columns, columns, width)
-    total = rows.total + rows.n_rows * squared_norm(gap)
-    along = np.square(spread(rows.rows, rows.columns, columns, width) @ basis.T).sum(axis=0)
-    kept = float(np.sum(along + lost_to_shrinking(along, rows.shrinkage)))
-    kept += rows.n_rows * squared_norm(basis @ gap)
+    total = rows.total + rows.weight * squared_norm(gap)
+    if kept is None:
+        kept = summaries.mass_along(rows, gather(model.basis, own.columns, rows.columns, width, 0))
+        kept += rows.weight * squared_norm(spread(model.basis.T, own.columns, columns, width) @ gap)
     return max(0.0, 1 - kept / total) if total else 0.0
+
+
+def _missed_of_its_own(model: LowRankModel) -> float:
+    return (
+        max(0.0, 1 - float(model.explained_variance_ratio.sum())) if model.total_variance else 0.0
+    )

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from jlspark.pca.advice import column_name
 from jlspark.pca.model import LowRankModel, round_up
 from jlspark.report.chart import Chart, counting, linear, logarithmic, percent
 from jlspark.report.markup import Markup, folded, panel, table, tag
@@ -119,16 +120,10 @@ def _card(model: LowRankModel, component: int) -> Markup:
     places = np.argpartition(sizes, -count)[-count:]
     rows = []
     for at in sorted(places[sizes[places] > 1e-12], key=lambda at: (-sizes[at], at)):
-        name, length = _column_name(model, at), f"width:{sizes[at] / sizes.max():.0%}"
+        name, length = column_name(model, at), f"width:{sizes[at] / sizes.max():.0%}"
         bar = tag("span", tag("i.plus" if weights[at] > 0 else "i.minus", style=length))
         rows.append(tag("li", tag("bdi", name, title=name), bar, tag("b", f"{weights[at]:+.3f}")))
     return tag("div.card", title, tag("ul", *rows))
-
-
-def _column_name(model: LowRankModel, place: int) -> str:
-    used, layout = model.sketch.columns, model.layout
-    at = int(place if used is None else used[place])
-    return layout.columns[at] if layout.columns else f"column {at + (layout.index_base or 0)}"
 
 
 def _drift(model: LowRankModel) -> list[Markup]:

@@ -11,8 +11,9 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from jlspark import FrequentDirections, InputError
 from jlspark.core import blocks
+from jlspark.pca import measuring, refinement, sketch
 from jlspark.pca import model as low_rank
-from jlspark.pca import refinement, sketch
+from jlspark.pca.preparation import PLAIN
 from jlspark.pca.settings import FitSettings
 from jlspark.pca.sparse_sketch import sketch_block
 from tests.support import best_error, decaying, squared_error
@@ -101,25 +102,36 @@ def test_the_bounds_hold_for_any_stream_and_tree(case):
             assert_certified(rows, model)
 
 
+def refined(first, parts, basis):
+    tap = refinement.tap(refinement.along(basis, first.columns), first, basis.shape[1], PLAIN)
+    return tap.summarise(0, ((part,) for part in parts))
+
+
 @settings(max_examples=100)
 @given(sketched(), st.integers(1, 3))
 def test_a_further_pass_keeps_the_certificate_honest(case, parts):
     rows, fd = case
     first, rank = fd._sketch(), min(max(1, fd.sketch_size // 2), rows.shape[1])
-    score = refinement.along(refinement.directions(first), first.columns)
-    sums = refinement.moments(np.array_split(rows, min(parts, len(rows))), score, first.size, False)
-    second = refinement.to_sketch(sums, first.size, False, first)
-    assert_covers(rows, second.rows, second.error_bound)
-    assert_certified(
-        rows, low_rank.from_sketch(second, rank, FitSettings(rank), model_of(first, rank))
+    model = model_of(first, rank)
+    if (tap := measuring.measuring(model)) is None:
+        return
+    pieces = np.array_split(rows, min(parts, len(rows)))
+    sums = tap.summarise(0, ((piece,) for piece in pieces))
+    tightened = measuring.measured(model, sums)
+    assert_certified(rows, tightened)
+    assert tightened.error_ratio <= model.error_ratio
+    second = refinement.to_sketch(sums, len(sums.gram), first, refines=True)
+    assert_covers(
+        rows, blocks.spread(second.rows, second.columns, None, rows.shape[1]), second.error_bound
     )
+    assert_certified(rows, measuring.better(tightened, model_of(second, rank), sums))
 
 
 @pytest.mark.parametrize("factor", [1, 1e3, 1e5, 1e7, 1e8])
 def test_a_huge_column_does_not_buy_a_certificate_through_cancellation(factor):
     rows = np.random.default_rng(0).normal(size=(500, 100)) * np.r_[factor, np.ones(99)]
-    score = refinement.along(np.eye(100, 12), None)
-    lifted = refinement.to_sketch(refinement.moments([rows], score, 12, False), 12, False, None)
+    first = FrequentDirections(12).update(rows)._sketch()
+    lifted = refinement.to_sketch(refined(first, [rows], np.eye(100, 12)), 12, first, refines=False)
     for result in (lifted, sketch_block(sparse.csr_matrix(rows), 12, False)):
         model = model_of(result, 5)
         assert squared_error(rows, model.components) / best_error(rows, 5) <= model.error_ratio

@@ -31,18 +31,11 @@ def test_a_full_sketch_gives_scikit_learns_pca():
     assert model.error_ratio == 1
 
 
-def test_the_variances_are_corrected_upward_on_images(mnist):
+def test_a_sketch_understates_variances_a_little_and_never_overstates(mnist):
     model = fitted(mnist[::2], 10, 32)
     true = PCA(10, svd_solver="full").fit(mnist[::2]).explained_variance_
-    uncorrected = true - model.variance_interval[:, 0]
-    assert np.all(abs(model.explained_variance - true) < uncorrected / 2)
-
-
-def test_on_noise_the_estimate_beats_adding_the_whole_shrinkage():
-    noise = np.random.default_rng(0).normal(size=(1500, 600))
-    model, true = fitted(noise, 10, 32), PCA(10, svd_solver="full").fit(noise).explained_variance_
-    whole = model.variance_interval[:, 1] - true
-    assert np.all(abs(model.explained_variance - true) < 0.75 * whole)
+    assert np.all(model.explained_variance <= true)
+    assert_allclose(model.explained_variance, true, rtol=0.1)  # the digits come in order
 
 
 @pytest.mark.parametrize(
