@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from jlspark.core.errors import InputError
 from jlspark.io import publish
+from jlspark.io.readers.globs import Glob
 from jlspark.io.readers.options import Input
 from jlspark.io.storage import Place
 
@@ -12,11 +15,15 @@ _IN_OUTPUT = ("part-00000-0-c000.snappy.parquet", "model.json")
 
 
 class Guard:
-    def __init__(self, source: str | None) -> None:
+    def __init__(self) -> None:
         #: What must not be replaced, each with a word for messages.
         self.needed: list[tuple[str, Place]] = []
         self.input: Input | None = None
-        self._source = source
+        self._globs: dict[str, Glob] = {}
+
+    def add(self, role: str, source: str, places: Sequence[Place], glob: Glob | None) -> None:
+        self.needed += [(role, place) for place in places]
+        self._globs |= {source: glob} if glob else {}
 
     def check_output(self, place: Place, overwrite: bool) -> None:
         publish.check_target(place, overwrite, self.needed)
@@ -35,8 +42,9 @@ class Guard:
             )
 
     def _refuse_match(self, role: str, place: Place, inside: tuple[str, ...] = ()) -> None:
-        if self.input and self.input.glob and self.input.glob.would_match(place, inside):
-            raise InputError(
-                f"The input {self._source} would match the {role} {place}, so the next run "
-                "would read it. Write it elsewhere, or narrow the pattern."
-            )
+        for source, glob in self._globs.items():
+            if glob.would_match(place, inside):
+                raise InputError(
+                    f"The input {source} would match the {role} {place}, so the next run "
+                    "would read it. Write it elsewhere, or narrow the pattern."
+                )

@@ -102,6 +102,8 @@ WRITING = (
     option("--output-col", str, "The new column.", "NAME", default="reduced"),
     flag("--keep-input", "Keep the input vector in the output."),
     names("--partition-by", "Columns to partition the output by."),
+    option("--output-table", str, "Write the rows to this catalog table, not to OUTPUT.", "NAME"),
+    flag("--replace-partitions", "In that table, replace only the partitions that the run writes."),
 )
 RUNNING = (
     option(

@@ -2,67 +2,69 @@
 
 from __future__ import annotations
 
-import re
-import traceback
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 from jlspark.batches.table import BatchTable
-from jlspark.cli import console, settings
+from jlspark.cli import console, failures, settings
+from jlspark.cli.engine import Engine
 from jlspark.cli.guard import Guard
 from jlspark.cli.record import RECORD, Record
 from jlspark.core.counts import Counts
-from jlspark.core.errors import BadRowError, InputError, NeedsSparkError
+from jlspark.core.errors import InputError
 from jlspark.core.model import Model
 from jlspark.core.table import Destination, Features, Output, S, Table, Tap, Wanted
 from jlspark.core.voice import Voice
 from jlspark.io import engines, publish
-from jlspark.io.messages import root_cause, scrub
-from jlspark.io.model_format import INSIDE_OUTPUT, read_model_of, write_model
+from jlspark.io.drafts import Draft
+from jlspark.io.messages import scrub
+from jlspark.io.model_format import INSIDE_OUTPUT, require_kind, write_model
+from jlspark.io.models import read_published
 from jlspark.io.quarantine import QUARANTINE, write_quarantine
 from jlspark.io.readers.options import Fitted, Input, ReadOptions
-from jlspark.io.storage import Place, is_remote, locate
-from jlspark.local.output import check_partitions
+from jlspark.io.storage import Place
+from jlspark.io.unfinished import explaining_unfinished, refuse_unfinished
 from jlspark.local.table import LocalTable
 from jlspark.report import summary
-from jlspark.spark.launch import asks_for_spark, is_submitted
+from jlspark.spark.launch import is_submitted
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
+
+    from jlspark.cli.output_table import OutputTable
 
 M = TypeVar("M", bound=Model)
 T = TypeVar("T")
 
 
 class Run(Voice):
-    """A job reads models and input, computes, and fills a folder that is then published whole.
-
-    Spark starts when it is first needed, if ever.
-    """
+    """A job reads models and input, computes, and fills a folder that is then published whole."""
 
     def __init__(self, command: str, flags: dict[str, Any]) -> None:
         self._flags = flags
         self.paths, self.writing = self.parse(settings.Paths), self.parse(settings.Writing)
         self.record = Record(command, flags)
         #: Why the job itself can run only on Spark, if that is so.
-        self.needs_spark: str | None = None
+        self.needs_spark = None if self.writing.output_table is None else "it writes a table"
         self._running, self._bad = self.parse(settings.Running), self.parse(settings.BadRows)
         # spark-submit joins standard error to standard output, where progress would spoil JSON.
         self._progress = console.Progress(
             silent=is_submitted() and self.parse(settings.Showing).json
         )
-        self._stack = ExitStack()
-        self._guard = Guard(self.paths.input)
-        self._spark: SparkSession | None = None
+        self._engine = Engine(self._running, self.paths, self.writing, self, self._spark_started)
+        self._guard = Guard()
+        self._draft: Draft | None = None
+        self._output_table: OutputTable | None = None
         self._counts: Counts | None = None
         self._model: Model | None = None
         self._summary: dict[str, str] = {}
+        self._told: dict[str, str] = {}
         if self.paths.config:
-            self._guard.needed.append(("config", locate(self.paths.config)))
+            self._guard.needed.append(("config", self._engine.place_as_it_is(self.paths.config)))
 
     def parse(self, kind: type[T]) -> T:
         return settings.parse(kind, self._flags)
@@ -71,7 +73,7 @@ class Run(Voice):
         return self
 
     def __exit__(self, kind: object, raised: BaseException | None, trace: object) -> None:
-        with self._stack:
+        with self._engine.stack:
             error = raised and self._explained(raised)
             self._progress.close()
             if error is not None:
@@ -89,34 +91,24 @@ class Run(Voice):
         self._progress.step(text)
 
     def note(self, text: str) -> None:
+        text = scrub(text, {})
         self.record.content["notes"].append(text)
         self._progress.say(text)
 
     def warn(self, text: str) -> None:
         self.note(text)
 
+    def tell(self, lines: Mapping[str, str]) -> None:
+        """Add lines to the summary that ends a run."""
+        self._told |= lines
+
     def spark(self, why: str) -> SparkSession:
         """The session, which is started now if need be."""
-        if self._spark is None:
-            from jlspark.spark.start import spark_session
-
-            running = self._running
-            self.step("Starting Spark")
-            if self.paths.input:
-                self.note(f"Running on Spark, since {why}.")
-            if running.master and is_submitted():
-                self.note("--master is ignored: spark-submit has chosen the master.")
-            session = spark_session(running.master, running.conf, running.verbose)
-            self._spark = self._stack.enter_context(session)
-            self._progress.follow(console.tasks_of(self._spark), "tasks")
-            self.record.ran_on("spark", self._spark.version, self._spark.sparkContext.master)
-        return self._spark
+        return self._engine.spark(why)
 
     def place(self, path: str) -> Place:
         """A path as Spark sees it, where the run is or may be Spark's."""
-        why = f"{scrub(path, {})} is not on this machine" if is_remote(path) else None
-        why = why or (self._asks_for_spark() if self.paths.input or is_submitted() else None)
-        return locate(path, self.spark(why) if why and self._running.engine != "local" else None)
+        return self._engine.place(path, self.needs_spark)
 
     @property
     def output(self) -> Place:
@@ -126,7 +118,7 @@ class Run(Voice):
         place = self.place(path or "")
         if not replaceable:
             self._guard.needed.append(("model", place))
-        return read_model_of(kind, publish.last_published(place))
+        return require_kind(kind, read_published(place), place)
 
     def read_input(self, fitted: Model | None = None, **changes: Any) -> Input:
         """Open INPUT and choose its features, as `fitted` had them. `changes` are to options."""
@@ -138,18 +130,28 @@ class Run(Voice):
         given = {"options": self._flags["option"], "carries": carries}
         given["fills_gaps"] = bool(self._flags.get("impute") or (fitted and fitted.fills_gaps))
         options = settings.parse(ReadOptions, self._flags | given | changes)
-        engine = "spark" if self._spark else self._running.engine
-        known = Fitted.of(fitted) if fitted else None
         self.step("Looking at the input")
-        found = engines.read(source, options, known, engine, self.spark, self._check_local)
+        found = self._guard.input = self.read_another("input", source, options, fitted)
         if engines.is_local(found):
             self.record.ran_on("local")
             self.note("Running on the local engine, with no Spark. --engine spark changes that.")
-        self._guard.input = found
-        self._guard.needed += [("input", self.place(path)) for path in found.paths]
-        self.check_output()
         for note in found.notes:
             self.note(note)
+        if self.writing.output_table is not None:
+            self._open_output_table(found)
+        return found
+
+    def read_another(
+        self, role: str, path: str, options: ReadOptions, fitted: Model | None = None
+    ) -> Input:
+        """Open any input, and keep the run from replacing it. `role` names it in messages."""
+        known = Fitted.of(fitted) if fitted else None
+        with explaining_unfinished(path, self._engine.place_as_it_is):
+            found = self._engine.read(path, options, known, self.needs_spark)
+        places = [self.place(own) for own in found.paths]
+        refuse_unfinished(places)
+        self._guard.add(role, path, places, found.glob)
+        self.check_output()
         return found
 
     def open_table(self, found: Input, *wanted: Wanted | Features) -> BatchTable:
@@ -165,7 +167,10 @@ class Run(Voice):
                 "sparse": table.nonzeros is not None,
             }
             if (name := self.writing.output_col) is not None:  # before any pass is spent
-                table.found.partition_columns([name], self._destination(""))
+                keys = (self._output_table or self.writing).partition_by
+                table.found.partition_columns(
+                    [name], Destination("", self.writing.keep_input, keys)
+                )
         return table
 
     @contextmanager
@@ -175,17 +180,29 @@ class Run(Voice):
         target = self.output
         if self.paths.record:  # so that a killed run does not leave the last one's "done"
             self._record_place().write(self.record.to_bytes(status="running"))
-        with publish.publishing(target, self.paths.overwrite) as folder:
-            yield folder
+        rows = self.writing.output_col is not None and self._output_table is None
+        with publish.drafting(target, self.paths.overwrite, rows=rows) as self._draft:
+            yield self._draft.folder
+            if self._output_table is not None:
+                self._draft.confirm()
+                self.step("Writing the table")
+                self._output_table.fill()
             self.record.step("Publishing")
-            (folder / RECORD).write(self.record.to_bytes())
+            (self._draft.folder / RECORD).write(self.record.to_bytes())
         self._summarise(target)
 
     def write_rows(
         self, table: Table, columns: Sequence[Output], folder: Place, tap: Tap[S] | None = None
     ) -> tuple[S | None, Counts]:
         self.step("Writing the rows")
-        tapped, counts = table.map(columns, self._destination(str(folder)), tap)
+        assert self._draft is not None
+        self._draft.confirm()
+        keep, keys = self.writing.keep_input, self.writing.partition_by
+        if self._output_table is not None:
+            folder, keys = self._output_table.hold(table, folder), ()
+        to = Destination(str(folder), keep, keys, self._draft.in_place)
+        tapped, counts = table.map(columns, to, tap)
+        self._draft.confirm()
         self.check_counts(counts)
         return tapped, counts
 
@@ -227,41 +244,35 @@ class Run(Voice):
         if self.paths.record:
             self._record_place()
 
-    def _asks_for_spark(self) -> str | None:
-        if self._running.engine == "spark":
-            return "it was asked for"
-        if self._running.master or self._running.conf:
-            return "--master or --conf is given"
-        return self.needs_spark or asks_for_spark()
+    def _spark_started(self, spark: SparkSession) -> None:
+        self._progress.follow(console.tasks_of(spark), "tasks")
+        self.record.ran_on("spark", spark.version, spark.sparkContext.master)
 
-    def _check_local(self, found: Input) -> None:
-        """Raise unless the local engine can do all of this job."""
-        if self.needs_spark:
-            raise NeedsSparkError(self.needs_spark)
-        if self._running.master or self._running.conf:
-            if self._running.engine == "auto":
-                raise NeedsSparkError("--master or --conf is given")
-            self.note("--master and --conf have no effect on the local engine.")
-        if is_remote(self.paths.output or ""):
-            raise NeedsSparkError("the output is not on this machine")
-        wanted = {name.lower() for name in self.writing.partition_by}
-        fields = (field for field in found.frame.schema if field.name.lower() in wanted)
-        check_partitions(field for field in fields if not field.type.num_fields)
+    def _open_output_table(self, found: Input) -> None:
+        from jlspark.cli.output_table import OutputTable
 
-    def _destination(self, folder: str) -> Destination:
-        return Destination(folder, self.writing.keep_input, self.writing.partition_by)
+        spark = self.spark("it writes a table")
+        self._output_table = OutputTable(spark, self.writing, self.paths.overwrite)
+        own = [("record", self._record_place())] if self.paths.record else []
+        self._output_table.check_apart(found, [*self._guard.needed, ("output", self.output), *own])
+        if self._output_table.is_forgotten:
+            self.note(
+                "This session's catalog is in memory, and will forget the table. For a Hive "
+                "metastore, add --conf spark.sql.catalogImplementation=hive."
+            )
 
     def _record_place(self) -> Place:
-        place = locate(self.paths.record or "", self._spark)  # a failed run starts no Spark for it
-        output = locate(self.paths.output, self._spark) if self.paths.output else None
-        self._guard.check_record(place, output)
+        find = self._engine.place_as_it_is
+        place = find(self.paths.record or "")
+        self._guard.check_record(place, find(self.paths.output) if self.paths.output else None)
         return place
 
     def _write_record(self, failed: bool) -> None:
         try:
             self._record_place().write(self.record.to_bytes())
         except Exception as error:
-            click.echo(f"The record {self.paths.record} was not written: {error}", err=True)
+            said = f"The record {self.paths.record} was not written: {error}"
+            click.echo(scrub(said, self._keys()), err=True)
             if not failed:
                 raise click.exceptions.Exit(1) from None
 
@@ -278,27 +289,17 @@ class Run(Voice):
             lines["Width"] = f"{model.input_dim:,} -> {model.output_dim:,}"
             if self.paths.model is None:  # a stored model's figures speak of other rows
                 lines |= summary(model)
-        lines |= {"Time": f"{self.record.seconds:.1f} s", "Output": scrub(str(target), {})}
+        lines |= self._told | {"Time": f"{self.record.seconds:.1f} s"}
+        lines |= {"Table": self.writing.output_table} if self.writing.output_table else {}
+        lines["Output"] = scrub(str(target), {})
+
+    def _keys(self) -> dict[str, str]:
+        return failures.keys_of(self._running.conf, self._engine.session)
 
     def _explained(self, error: BaseException) -> BaseException:
-        if isinstance(error, BadRowError) and self._guard.input is not None:
-            with suppress(Exception):
-                if cell := self._guard.input.find_bad_cell():
-                    return BadRowError(f"Bad row: {cell}. {BadRowError.REMEDY}")
-        return error if isinstance(error, InputError) else self._unexpected(error)
-
-    def _unexpected(self, error: BaseException) -> click.ClickException:
-        """A failure that is not the user's, as one line with no secrets and exit code 1."""
-        secrets = {
-            f"{n} {k}": v for n in ("option", "conf") for k, v in self._flags.get(n, {}).items()
-        }
-        if not isinstance(error, Exception):
-            return click.ClickException("Interrupted.")
-        if self._running.verbose:
-            click.echo(scrub("".join(traceback.format_exception(error)), secrets), err=True)
-        hint = "--verbose shows the trace and Spark's log."
-        if re.search("OutOfMemoryError|MemoryError", f"{type(error)} {error}"):
-            hint = "Give Spark more memory: in local mode, --conf spark.driver.memory=8g."
-            hint = hint if self._spark else "Use a smaller sketch, or a machine with more memory."
-        cause = root_cause(scrub(str(error), secrets))
-        return click.ClickException(f"The job failed with {type(error).__name__}: {cause}. {hint}")
+        if isinstance(error, InputError):
+            return failures.explained(error, self._guard.input, self._keys())
+        given = (self._flags.get(name, {}).items() for name in ("option", "conf"))
+        secrets = {f"{n} {key}": value for n, pairs in enumerate(given) for key, value in pairs}
+        on_spark = self._engine.session is not None
+        return failures.unexpected(error, secrets | self._keys(), self._running.verbose, on_spark)

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
+from jlspark.core.errors import InputError
+
 T = TypeVar("T")
 
 
@@ -49,6 +51,15 @@ class Writing:
     output_col: str | None = None
     keep_input: bool = False
     partition_by: tuple[str, ...] = ()
+    output_table: str | None = None
+    replace_partitions: bool = False
+
+    def __post_init__(self) -> None:
+        if self.replace_partitions and self.output_table is None:
+            raise InputError(
+                "--replace-partitions is for --output-table. To replace one partition of a "
+                "folder, make it the OUTPUT, such as reduced/day=2026-01-02."
+            )
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,10 @@ from functools import cache
 
 from jlspark.cli.run import Run
 from jlspark.core.errors import InputError
-from jlspark.io.model_format import METADATA, read_model_of
+from jlspark.io.model_format import INSIDE_OUTPUT
+from jlspark.io.models import read_published
+from jlspark.io.place import is_same
+from jlspark.io.publish import last_published
 from jlspark.io.quarantine import copy_quarantine
 from jlspark.pca import passes
 from jlspark.pca.model import LowRankModel
@@ -17,13 +20,14 @@ def update(run: Run) -> None:
     asked = run.parse(UpdateSettings)
     # The new model holds all of the old, so it may take its place, but not that of an output.
     source, target = run.place(run.paths.update or "").resolved(), run.output.resolved()
-    in_place = str(source) == str(target) and ((source / METADATA).exists() or not source.exists())
+    in_place = is_same(source, target) and not (last_published(source) / INSIDE_OUTPUT).exists()
     old = run.read_model(run.paths.update, LowRankModel, replaceable=in_place)
     settings = asked.for_model(old)
     found = run.read_input(old)
     table = cache(lambda: run.open_table(found, *settings.inputs(found.features, old.input_dim)))
     with run.publishing() as folder:
-        if in_place and read_model_of(LowRankModel, target).batches != old.batches:
+        # From here on, a run that publishes first also stops this one.
+        if in_place and getattr(read_published(target), "batches", None) != old.batches:
             raise InputError(
                 f"Another run has just updated {target}, so this one published nothing. "
                 "Run it again."

@@ -62,10 +62,12 @@ class Output:
 class Destination:
     """Where mapped rows go, as Parquet."""
 
-    #: A folder that does not exist yet.
+    #: A folder that does not exist yet, unless `in_place`.
     folder: str
     keep_input: bool = False
     partition_by: Sequence[str] = ()
+    #: Whether it is an output on an object store, whose `_SUCCESS` the publisher writes.
+    in_place: bool = False
 
 
 class Collector(Protocol[S_co]):

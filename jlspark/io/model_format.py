@@ -79,11 +79,12 @@ def write_model(model: Model, folder: Place) -> None:
             (folder / name).upload(Path(scratch, "file"))
 
 
-def read_model(place: Place) -> Model:
-    """Read a model folder, or an output folder that holds one."""
-    folders = (place, place / INSIDE_OUTPUT) if place.is_dir() else ()
-    folder = next((f for f in folders if (f / METADATA).exists()), None)
-    if folder is None:
+def read_model(place: Place, *rest: Place) -> Model:
+    """Read a model folder, or an output folder that holds one. `rest` hold files that it lacks."""
+    places = [each for each in (place, *rest) if each.is_dir()]
+    choices = (places, [each / INSIDE_OUTPUT for each in places])
+    folders = next((found for found in choices if any((f / METADATA).exists() for f in found)), [])
+    if not folders:
         state = f"it has no {METADATA}" if place.exists() else "it does not exist"
         raise InputError(
             f"{place} is not a jlspark model: {state}. Give the folder that `jlspark fit` wrote, "
@@ -91,19 +92,20 @@ def read_model(place: Place) -> Model:
         )
 
     def content(name: str) -> bytes | None:
-        if not (folder / name).exists():
-            return None
-        with (folder / name).as_local_file() as path:
-            return path.read_bytes()
+        found = ((folder / name).content() for folder in folders)
+        return next((each for each in found if each is not None), None)
 
     try:
         return from_files(content)
     except InputError as error:
-        raise InputError(f"Cannot open the model {folder}: {error}") from None
+        raise InputError(f"Cannot open the model {folders[0]}: {error}") from None
 
 
 def read_model_of(kind: type[M], place: Place) -> M:
-    model = read_model(place)
+    return require_kind(kind, read_model(place), place)
+
+
+def require_kind(kind: type[M], model: Model, place: Place) -> M:
     if not isinstance(model, kind):
         wanted, found = (name.replace("_", "-") for name in (kind.kind, model.kind))
         raise InputError(f"{place} holds a {found} model. This needs a {wanted} model.")

@@ -4,15 +4,21 @@ from __future__ import annotations
 
 import os
 import sys
+from contextlib import suppress
 from typing import Any
 
 from jlspark.core.errors import InputError
 from jlspark.core.model import Model
-from jlspark.io.model_format import read_model, write_model
+from jlspark.io.model_format import INSIDE_OUTPUT, METADATA, read_model, write_model
 from jlspark.io.publish import last_published, publishing
 from jlspark.io.storage import Place, locate
+from jlspark.io.unfinished import left_by_renames
 from jlspark.projections.model import ProjectionModel
 from jlspark.projections.operators import Projection
+from jlspark.spark.launch import site_properties
+
+#: A reader starts again so many times, if the model keeps changing under it.
+_TRIES = 20
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -20,7 +26,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     A URI is opened by the running Spark session if there is one, and otherwise by pyarrow.
     """
-    return read_model(last_published(_find(path)))
+    return read_published(_find(path))
 
 
 def save(
@@ -38,7 +44,36 @@ def save(
         write_model(model, folder)
 
 
+def read_published(place: Place) -> Model:
+    """The model at `place`, old or new but whole, even while a run replaces it."""
+    seen = None
+    for _ in range(_TRIES):
+        try:
+            return read_model(_model_folder(place))
+        except (InputError, OSError) as error:
+            failure = error
+        folder = _model_folder(place)
+        before, seen = seen, (str(folder), str(failure), (folder / METADATA).content())
+        if seen == before:
+            break
+    is_inside = place.name == INSIDE_OUTPUT
+    whole = place.parent if is_inside else place
+    for other in left_by_renames(whole) if isinstance(failure, InputError) else ():
+        for folders in ((whole, other), (other, whole))[: 1 + other.name.endswith("previous")]:
+            with suppress(InputError):
+                return read_model(*folders)
+    raise failure
+
+
+def _model_folder(place: Place) -> Place:
+    """The model inside an output can itself be updated in place."""
+    folder = last_published(place)
+    is_output = (folder / INSIDE_OUTPUT).is_dir() and not (folder / METADATA).exists()
+    return last_published(folder / INSIDE_OUTPUT) if is_output and folder is place else folder
+
+
 def _find(path: str | os.PathLike[str]) -> Place:
     sql = sys.modules.get("pyspark.sql")
     is_uri = ":/" in os.fspath(path)
-    return locate(path, sql.SparkSession.getActiveSession() if sql and is_uri else None)
+    spark = sql.SparkSession.getActiveSession() if sql and is_uri else None
+    return locate(path, spark, site_properties() if is_uri else None)

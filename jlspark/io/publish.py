@@ -1,130 +1,128 @@
-"""Publishing a folder whole or not at all.
-
-A run writes into a hidden sibling of its output. It then renames any old output aside, renames
-its own into place, and deletes the old. Killed between the two renames, it leaves the old output
-whole under its aside name, and the next run puts that back.
-"""
+"""Publishing a folder whole or not at all, in the way that its store allows."""
 
 from __future__ import annotations
 
 import os
-import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 
 from jlspark.core.errors import InputError
+from jlspark.io import publish_by_journal as by_journal
+from jlspark.io import publish_by_rename as by_rename
+from jlspark.io.drafts import Draft, beside
 from jlspark.io.model_format import INSIDE_OUTPUT
-from jlspark.io.storage import Place, locate
+from jlspark.io.place import Place, within
+from jlspark.io.storage import locate
+from jlspark.io.unfinished import left_by_renames
 
-_CLAIM = "claim"
-
-
-def _beside(target: Place, role: str) -> Place:
-    return target.parent / f".{target.name}.jlspark-{role}"
-
-
-def recover(place: Place) -> None:
-    """Put back an output that a killed run had moved aside. `place` may be the model inside it."""
-    target = place.resolved()
-    if target.name == INSIDE_OUTPUT:
-        target = target.parent
-    previous = _beside(target, "previous")
-    if not target.exists() and previous.exists():
-        previous.rename(target)
+__all__ = [
+    "check_apart",
+    "check_target",
+    "drafting",
+    "is_taken",
+    "last_published",
+    "publishing",
+    "within",
+]
 
 
 def last_published(place: Place) -> Place:
     """`place`, or where it waits while a run replaces it. For readers, who must change nothing."""
+    is_inside = place.name == INSIDE_OUTPUT
+    if not place.renames_atomically:
+        if is_inside and (draft := by_journal.committed_draft(place.parent)):
+            return draft
+        if draft := by_journal.committed_draft(place):
+            return draft
     if place.exists():
         return place
-    target = place.resolved()
-    previous = _beside(target.parent if target.name == INSIDE_OUTPUT else target, "previous")
+    previous = beside(_whole(place), "previous")
     return previous if previous.exists() else place
 
 
 def check_target(target: Place, overwrite: bool, needed: Iterable[tuple[str, Place]] = ()) -> None:
-    """Refuse an output that exists without `overwrite`, or that overlaps what the run reads.
+    """Refuse an output that exists without `overwrite`, or that overlaps what the run reads."""
+    check_apart("output", target, needed)
+    real = target.resolved()
+    if within(locate(os.getcwd()).resolved(), real) or str(real.parent) == str(real):
+        raise InputError(
+            f"The output {target} holds the working folder, or is the root of its store. "
+            "Write to a folder of its own."
+        )
+    if target.renames_atomically:
+        by_rename.put_back(_whole(target))
+    else:
+        if not target.exists() and left_by_renames(target, drafts=False):
+            previous = beside(target, "previous")
+            for name in previous.files():
+                (previous / name).rename(target / name)
+        if not overwrite:  # this run may get no further, and should not leave a mixture behind
+            by_journal.tidy(target)
+    _require_free(target, overwrite)
 
-    `needed` pairs a word for each such place, like "input", with the place.
-    """
+
+def check_apart(what: str, target: Place, needed: Iterable[tuple[str, Place]]) -> None:
+    """`needed` pairs a word for each place that must not change, like "input", with the place."""
     real = target.resolved()
     for role, place in needed:
         if within(place.resolved(), real) or within(place, real):
             raise InputError(
-                f"The output {target} is, or holds, this run's own {role} {place}, which "
+                f"The {what} {target} is, or holds, this run's own {role} {place}, which "
                 "replacing it would delete. Write to another folder."
             )
-        if place.is_dir() and within(real, place.resolved()):
+        if within(real, place.resolved()) and place.is_dir():
             raise InputError(
-                f"The output {target} is inside this run's own {role} {place}, and would "
+                f"The {what} {target} is inside this run's own {role} {place}, and would "
                 "change it. Write to a folder outside it."
             )
-    if within(locate(os.getcwd()).resolved(), real) or str(real.parent) == str(real):
-        raise InputError(
-            f"The output {target} holds the working folder. Write to a folder of its own."
-        )
-    recover(target)
-    if is_taken(target) and not overwrite:
+
+
+def is_taken(target: Place) -> bool:
+    """Whether writing there would replace something. An empty or unfinished folder is free."""
+    if not target.is_dir():
+        if target.exists():
+            return True
+    elif target.children() if target.renames_atomically else by_journal.is_taken(target):
+        return True
+    return any(place.files() for place in left_by_renames(target, drafts=False))
+
+
+@contextmanager
+def publishing(target: Place, overwrite: bool) -> Iterator[Place]:
+    """Yield a folder to create and fill, which becomes `target` if the block ends well."""
+    with drafting(target, overwrite) as draft:
+        yield draft.folder
+
+
+@contextmanager
+def drafting(target: Place, overwrite: bool, *, rows: bool = False) -> Iterator[Draft]:
+    """As `publishing`. With `rows`, a new output on an object store is written in place."""
+    check_target(target, overwrite)
+    check = partial(_require_free, target, overwrite)
+    if target.renames_atomically:
+        real = target.resolved() if target.local else target  # a link stays; its target changes
+        with by_rename.publishing(real, check) as draft:
+            yield draft
+        return
+    if target.exists() and not target.is_dir():
+        raise InputError(f"{target} is a file, which a folder cannot replace here. Delete it.")
+    with by_journal.publishing(target, check, rows) as draft:
+        yield draft
+    with suppress(OSError):  # release 0.1 published by rename here too, and may have left these
+        for role in ("previous", "work"):
+            beside(target, role).delete()
+
+
+def _require_free(target: Place, overwrite: bool) -> None:
+    if not overwrite and is_taken(target):
         raise InputError(
             f"{target} already exists. Choose another path, or replace it with --overwrite "
             "(overwrite=True in Python)."
         )
 
 
-def is_taken(target: Place) -> bool:
-    """Whether writing there would replace something. An empty folder is free."""
-    return bool(target.children()) if target.is_dir() else target.exists()
-
-
-def within(inner: Place, outer: Place) -> bool:
-    """Whether `inner` is `outer` or lies under it."""
-    if inner.local is not None and outer.local is not None:
-        # samefile also sees through bind mounts and file systems that ignore letter case.
-        return any(
-            path == outer.local
-            or (path.exists() and outer.local.exists() and path.samefile(outer.local))
-            for path in (inner.local, *inner.local.parents)
-        )
-    return f"{inner}/".startswith(f"{str(outer).rstrip('/')}/")
-
-
-@contextmanager
-def publishing(target: Place, overwrite: bool) -> Iterator[Place]:
-    """Yield a folder to create and fill, which becomes `target` if the block ends well."""
-    check_target(target, overwrite)
-    target = target.resolved() if target.local else target  # a link stays, and its target changes
-    work, previous = _beside(target, "work"), _beside(target, "previous")
-    token = uuid.uuid4().hex
-    try:
-        work.delete()  # left by a killed run, or in use by a rival, which then finds its claim gone
-        (work / _CLAIM).write(token.encode())
-    except OSError as error:
-        raise InputError(
-            f"Cannot write beside {target}: {error}. Choose a folder that this user may write to."
-        ) from None
-
-    def still_ours() -> bool:
-        return (work / _CLAIM).exists() and (work / _CLAIM).read(64) == token.encode()
-
-    try:
-        yield work / token
-        if not still_ours():
-            raise InputError(
-                f"Another run began to write {target}, so this one published nothing. "
-                "Run one job at a time for each output."
-            )
-        check_target(target, overwrite)
-        # Old outputs are deleted only under the work folder, so `previous` is always whole.
-        if previous.exists():
-            previous.rename(work / "stale")
-        if target.exists():
-            target.rename(previous)
-        try:
-            (work / token).rename(target)
-        finally:
-            recover(target)
-        if previous.exists():
-            previous.rename(work / "replaced")
-    finally:
-        if still_ours():
-            work.delete()
+def _whole(place: Place) -> Place:
+    """The output, where `place` may be the model inside it."""
+    real = place.resolved()
+    return real.parent if real.name == INSIDE_OUTPUT else real

@@ -6,6 +6,7 @@ from jlspark.core.counts import Counts
 from jlspark.core.errors import InputError
 from jlspark.core.table import Table
 from jlspark.io.storage import Place
+from jlspark.io.unfinished import left_by_renames
 
 #: Parquet readers of the folder that holds it pass over this name.
 QUARANTINE = "_quarantine"
@@ -22,7 +23,9 @@ def write_quarantine(table: Table, counts: Counts, folder: Place) -> None:
 
 def copy_quarantine(old: Place, new: Place) -> None:
     """Carry rows that earlier runs set aside into the folder that will replace theirs."""
-    for file in (old / QUARANTINE).children() if (old / QUARANTINE).is_dir() else ():
-        if file.name.endswith(".parquet"):
+    folders = (place / QUARANTINE for place in (*left_by_renames(old, drafts=False), old))
+    files = {name: folder / name for folder in folders for name in folder.files()}
+    for name, file in files.items():
+        if name.endswith(".parquet") and "/" not in name:
             with file.as_local_file() as path:
-                (new / QUARANTINE / file.name).upload(path)
+                (new / QUARANTINE / name).upload(path)

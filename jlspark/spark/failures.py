@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from jlspark.core.errors import BadRowError, InputError
+from jlspark.core.outages import is_outage
 
 _OURS = re.compile(r"jlspark\.core\.errors\.(Input|BadRow)Error: (.+)")
 _WRONG_PYTHON = re.compile(
@@ -39,7 +40,7 @@ def plain_errors() -> Iterator[None]:
                 "session starts, set PYSPARK_PYTHON to a Python of the driver's version that has "
                 f"numpy, scipy, pyarrow and pandas; on one machine, that is {sys.executable}."
             ) from None
-        if (found := _BAD_FILE.search(text)) and not re.search("OutOfMemory|Timeout|Socket", text):
+        if (found := _BAD_FILE.search(text)) and not ("OutOfMemory" in text or is_outage(text)):
             raise InputError(
                 f"Cannot read {found[1]}. The file is damaged or gone, or its columns differ in "
                 "type from the others'. Replace or remove it."

@@ -21,6 +21,12 @@ from jlspark.core.table import Destination, Output, S, Tap
 from jlspark.spark.mapping import fields_of, with_columns
 from jlspark.spark.rows import Rows
 
+#: The committer stays the session's. It must leave the folder's other files, and add no marker.
+_IN_PLACE = {
+    "mapreduce.fileoutputcommitter.marksuccessfuljobs": "false",
+    "fs.s3a.committer.staging.conflict-mode": "append",
+}
+
 
 def write_rows(
     table: Rows, outputs: Sequence[Output], to: Destination, tap: Tap[S] | None
@@ -35,8 +41,10 @@ def write_rows(
     noted = noted.observe(seen, joined.alias("notes"), F.count(F.lit(1)).alias("rows"))
     rows = noted.where("note IS NULL").drop("note").toDF(*names)
     plain = {f"parquet.enable.dictionary#{name}.list.element": "false" for name in new}
+    options = _options(table) | (_IN_PLACE if to.in_place else {})
     with table.running():
-        rows.write.options(**_options(table), **plain).partitionBy(*partitions).parquet(to.folder)
+        writer = rows.write.mode("append" if to.in_place else "error").options(**options, **plain)
+        writer.partitionBy(*partitions).parquet(to.folder)
     observed = _metrics(seen)
     notes = [pickle.loads(base64.b64decode(note)) for note in observed["notes"].split()]
     notes.sort(key=lambda note: note[0])
@@ -44,7 +52,7 @@ def write_rows(
     if observed["rows"] - len(notes) != counts.good:
         raise RuntimeError(f"Wrote {observed['rows'] - len(notes)} of {counts.good} good rows.")
     if partitions and not counts.good:  # with no partitions, no file would hold the schema
-        rows.limit(0).write.mode("append").parquet(to.folder)
+        rows.limit(0).write.mode("append").options(**options).parquet(to.folder)
     summaries = [note[2] for note in notes if note[2] is not None]
     return reduce(tap.merge, summaries) if tap and summaries else None, counts
 

@@ -7,6 +7,7 @@ import pytest
 
 import jlspark
 from jlspark import InputError
+from jlspark.io.arrow_place import ArrowPlace
 from jlspark.io.publish import check_target, publishing
 from jlspark.io.storage import locate
 from tests.support import decaying, fitted
@@ -16,7 +17,7 @@ KILL_AT_EACH_STEP = """
 import itertools, os, signal, sys
 import jlspark
 from tests.support import decaying, fitted
-from jlspark.io.storage import _ArrowPlace
+from jlspark.io.arrow_place import ArrowPlace
 
 old, new = (fitted(decaying(count, 5), 2, 5) for count in (10, 20))
 for fatal in itertools.count():
@@ -31,7 +32,7 @@ for fatal in itertools.count():
                 return method(*arguments)
             return call
         for name in ("write", "upload", "rename", "delete"):
-            setattr(_ArrowPlace, name, dying(getattr(_ArrowPlace, name)))
+            setattr(ArrowPlace, name, dying(getattr(ArrowPlace, name)))
         jlspark.save(new, path, overwrite=True)
         os._exit(0)
     status = os.waitstatus_to_exitcode(os.wait()[1])
@@ -63,6 +64,30 @@ def test_of_two_runs_on_one_output_only_the_later_publishes(tmp_path):
             (second / "file").write(b"second")
         (first / "file").write(b"first")
     assert (target / "file").read(9) == b"second"
+
+
+def test_a_rival_that_is_clearing_up_never_leaves_the_first_run_a_part(tmp_path, monkeypatch):
+    """The rival has deleted one file of the first run's, when that comes to publish."""
+    target, delete = locate(tmp_path / "out"), ArrowPlace.delete
+    with publishing(target, True) as folder:
+        (folder / "old").write(b"")
+    first = publishing(target, True)
+    folder = first.__enter__()
+    for name in ("new-1", "new-2"):
+        (folder / name).write(b"")
+
+    def delete_slowly(place):
+        monkeypatch.setattr(ArrowPlace, "delete", delete)
+        next(place.local.rglob("new-1")).unlink()
+        with pytest.raises(InputError, match="Another run"):
+            first.__exit__(None, None, None)
+        assert os.listdir(target.local) == ["old"]
+        delete(place)
+
+    monkeypatch.setattr(ArrowPlace, "delete", delete_slowly)
+    with publishing(target, True) as folder:
+        (folder / "rival").write(b"")
+    assert os.listdir(target.local) == ["rival"] and os.listdir(tmp_path) == ["out"]
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 
 from jlspark.core.errors import InputError
+from jlspark.core.outages import is_outage
 from jlspark.io.messages import root_cause, scrub
 
 _REMEDIES = {
@@ -23,12 +24,15 @@ _REMEDIES = {
 
 @contextmanager
 def explained(source: str, options: Mapping[str, str]) -> Iterator[None]:
-    """Turn what Spark or the file system raises on `source` into an InputError."""
+    """Turn what Spark or the file system raises on `source` into an InputError.
+
+    A store that is busy or down is no fault of the input, and its error passes.
+    """
     try:
         yield
     except (PySparkException, Py4JJavaError, OSError) as error:
         text = str(error)
-        if "OutOfMemoryError" in text:
+        if "OutOfMemoryError" in text or is_outage(text):
             raise
         remedy = next(
             (remedy for sign, remedy in _REMEDIES.items() if re.search(sign, text)),
