@@ -18,7 +18,10 @@ from jlspark.core.voice import QUIET
 from jlspark.io import engines
 from jlspark.io.readers.local import input_of
 from jlspark.io.readers.options import Fitted, Input, ReadOptions
+from jlspark.io.storage import Place, locate
+from jlspark.io.unfinished import explaining_unfinished, refuse_unfinished
 from jlspark.local import memory
+from jlspark.spark.launch import running_session
 
 _NO_OPTIONS = ReadOptions(carries=False)
 
@@ -48,12 +51,12 @@ def is_in_memory(data: Any) -> bool:
 def opened(
     data: Any,
     features: Features | None = None,
+    options: ReadOptions = _NO_OPTIONS,
+    beside: dict[str, Any] | None = None,
     *,
     on_bad_rows: str = "error",
     engine: str = "auto",
     fitted: Model | None = None,
-    options: ReadOptions = _NO_OPTIONS,
-    beside: dict[str, Any] | None = None,
 ) -> Iterator[Data]:
     """`beside` holds further arrays, by name, for data that has no columns of its own.
 
@@ -90,7 +93,13 @@ def _read(
 
         return stack.enter_context(spark_session(None, {}, verbose=False))
 
-    return engines.read(path, options, fitted, engine, spark)
+    def place(text: str) -> Place:
+        return locate(text, running_session() if engine != "local" else None)
+
+    with explaining_unfinished(path, place):
+        found = engines.read(path, options, fitted, engine, spark)
+    refuse_unfinished(list(map(place, found.paths)))
+    return found
 
 
 def _in_hand(

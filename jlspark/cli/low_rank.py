@@ -6,14 +6,22 @@ from dataclasses import dataclass
 
 import click
 
+from jlspark.batches.table import BatchTable
 from jlspark.cli import options
 from jlspark.cli.options import Limit, job, option
 from jlspark.cli.run import Run
 from jlspark.cli.update import update
-from jlspark.core.table import Table, output_of
+from jlspark.core.applying import Applying
+from jlspark.core.table import Table
 from jlspark.pca import passes
 from jlspark.pca.model import LowRankModel
 from jlspark.pca.settings import FitSettings
+
+
+def _switch(name: str, help: str) -> click.Option:
+    """A flag that an update, if it is not given, takes from the old model."""
+    return click.Option([f"{name}/--no-{name[2:]}"], default=None, help=help)
+
 
 _FITTING = (
     option("--rank", int, "The number of components.", "K"),
@@ -22,12 +30,25 @@ _FITTING = (
     option(
         "--tolerance", float, "Instead of --sketch-size: certify 1 + T times the best error.", "T"
     ),
-    click.Option(["--center/--no-center"], default=None, help="Subtract the mean.  [default: yes]"),
+    _switch("--center", "Subtract the mean.  [default: yes]"),
     option("--passes", int, "Passes over the data; each refines the last.", "N", default=1),
     options.METHOD,
     option("--dim", int, "Project to this width before sketching, then lift back.", "P"),
     options.SEED,
+    _switch("--scale", "Divide each column by its standard deviation."),
+    _switch("--whiten", "Divide each score by its standard deviation."),
+    option(
+        "--normalize",
+        click.Choice(["input", "output", "both"]),
+        "Give rows, their scores or both a length of 1.",
+    ),
+    option("--impute", click.Choice(["mean"]), "Fill each null or NaN with its column's mean."),
+    option("--weight-col", str, "A column of weights: 2 counts a row twice.", "NAME"),
     option("--batch-id", str, "A name for these rows, so that they are never counted twice.", "ID"),
+)
+ANOMALY = (
+    option("--residual-col", str, "Also write each row's squared residual.", "NAME"),
+    option("--t-squared-col", str, "Also write each row's Hotelling T^2.", "NAME"),
 )
 _SHARED = (*options.READING, *options.BAD_ROWS, options.OVERWRITE)
 
@@ -37,16 +58,19 @@ class _Batch:
     batch_id: str | None = None
 
 
-@job(options.INPUT, options.OUTPUT, *_FITTING, *options.WRITING, *_SHARED)
+@job(options.INPUT, options.OUTPUT, *_FITTING, *options.WRITING, *ANOMALY, *_SHARED)
 def reduce(run: Run) -> None:
     """Fit principal components, and write the reduced rows.
 
     OUTPUT is a Parquet folder, with the model in OUTPUT/_model.
     """
     settings, table = _open(run)
+    applying = run.parse(Applying)
+    table.found.carried(applying.names, run.writing.keep_input)  # a taken name fails now
     with run.publishing() as folder:
         model = _fit(run, table, settings)
-        run.write_rows(table, [output_of(model, run.writing.output_col or "")], folder)
+        seen, _ = run.write_rows(table, applying.outputs(model), folder, passes.measuring(model))
+        model = model if seen is None else passes.measured(model, seen)
         run.quarantine(table, folder)
         run.store(model, folder)
 
@@ -72,7 +96,7 @@ def fit(run: Run) -> None:
         run.store(model, folder)
 
 
-def _open(run: Run) -> tuple[FitSettings, Table]:
+def _open(run: Run) -> tuple[FitSettings, BatchTable]:
     settings = run.parse(FitSettings)
     found = run.read_input()
     return settings, run.open_table(found, *settings.inputs(found.features))

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import uuid
+from dataclasses import dataclass
 
 import click
 
+from jlspark.api.report import scatter_of
 from jlspark.cli import console, options
 from jlspark.cli.options import job, option
 from jlspark.cli.run import Run
 from jlspark.core.errors import InputError
 from jlspark.core.model import Model
+from jlspark.core.table import input_of
 from jlspark.io import publish
 from jlspark.io.messages import scrub
 from jlspark.io.model_format import INSIDE_OUTPUT
@@ -18,9 +21,17 @@ from jlspark.io.storage import Place
 from jlspark.report import render
 
 
+@dataclass(frozen=True)
+class _Drawing:
+    color_col: str | None = None
+
+
 @job(
     click.Argument(["model"]),
     option("--output", str, "Where to write the page.", "FILE.html", required=True),
+    option("--input", str, "Rows to draw a sample of, along the first two components.", "INPUT"),
+    option("--color-col", str, "Colour those by this column.", "NAME"),
+    *options.READING,
     options.OVERWRITE,
 )
 def report(run: Run) -> None:
@@ -31,7 +42,17 @@ def report(run: Run) -> None:
     target = run.output
     check_page(target, run.place(path))
     run.check_output()
-    write_page(target.resolved() if target.local else target, render(model, scrub(path, {})))
+    color_col, pictures = run.parse(_Drawing).color_col, []
+    if run.paths.input is not None:
+        found = run.read_input(model, carries=color_col is not None)
+        table = run.open_table(found, input_of(model, found.features))
+        run.step("Sampling the rows")
+        pictures.append(scatter_of(table, model, color_col))
+    elif color_col is not None:
+        raise InputError("--color-col colours the rows of an input. Give one with --input.")
+    write_page(
+        target.resolved() if target.local else target, render(model, scrub(path, {}), pictures)
+    )
     console.show({"Report": scrub(str(target), {})})
 
 

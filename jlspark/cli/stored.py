@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import click
 
 from jlspark.cli import console, options
+from jlspark.cli.low_rank import ANOMALY
 from jlspark.cli.options import flag, job, option
 from jlspark.cli.run import Run
 from jlspark.cli.settings import Showing
+from jlspark.core.applying import Applying
 from jlspark.core.errors import whole_number
 from jlspark.core.model import Model
-from jlspark.core.table import input_of, output_of
+from jlspark.io.readers.options import Input, ReadOptions
 from jlspark.pca import updates
 from jlspark.pca.model import LowRankModel
 from jlspark.report import summary
@@ -23,7 +25,9 @@ from jlspark.report import summary
     options.INPUT,
     options.OUTPUT,
     option("--model", str, "A model, or an output that holds one.", "MODEL", required=True),
+    flag("--inverse", "Map scores, by default the column `reduced`, back to rows."),
     *options.WRITING,
+    *ANOMALY,
     *options.READING,
     *options.BAD_ROWS,
     options.OVERWRITE,
@@ -31,12 +35,29 @@ from jlspark.report import summary
 def transform(run: Run) -> None:
     """Apply a stored model to new rows."""
     model = run.read_model(run.paths.model, Model)  # type: ignore[type-abstract]
-    found = run.read_input(model)
-    table = run.open_table(found, input_of(model, found.features))
+    asked = run.parse(Applying)
+    found, asked = (
+        _read_scores(run, model, asked) if asked.inverse else (run.read_input(model), asked)
+    )
+    outputs = asked.outputs(model)
+    table = run.open_table(found, asked.wanted(model, found.features))
     with run.publishing() as folder:
-        run.write_rows(table, [output_of(model, run.writing.output_col or "")], folder)
+        run.write_rows(table, outputs, folder)
         run.quarantine(table, folder)
         run.describe(model)
+
+
+def _read_scores(run: Run, model: Model, asked: Applying) -> tuple[Input, Applying]:
+    """Unless told otherwise, the inverse reads what `transform` writes, and writes what it read."""
+    given, usual = run.parse(ReadOptions), Applying().output_col
+    is_named = given.input_col is not None or given.input_cols
+    found = run.read_input() if is_named else run.read_input(input_col=usual)
+    if asked.output_col == usual:
+        name, taken = model.layout.vector_column or "features", found.frame.schema.names
+        asked = replace(asked, output_col="restored" if name in taken else name)
+        run.writing = replace(run.writing, output_col=asked.output_col)
+        run.note(f"The rows go into the column {asked.output_col!r}. --output-col changes that.")
+    return found, asked
 
 
 @dataclass(frozen=True)

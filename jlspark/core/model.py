@@ -77,11 +77,11 @@ class Model(ABC):
         columns = self.layout.columns and list(self.layout.columns)
         return sizes | self.figures() | {"columns": columns}
 
-    def to_html(self) -> str:
-        """The page that `jlspark report` writes."""
-        from jlspark.report import render
+    def to_html(self, data: Any = None, *, color_col: str | None = None) -> str:
+        """The page that `jlspark report` writes. With `data`, it shows a sample of those rows."""
+        from jlspark.api.report import to_html
 
-        return render(self, repr(self))
+        return to_html(self, data, color_col)
 
     def _repr_html_(self) -> str:
         from jlspark.report import framed

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 from pyspark import keyword_only
+from pyspark.ml import feature
 from pyspark.ml.linalg import DenseMatrix, DenseVector
 from pyspark.ml.param import TypeConverters
+from pyspark.ml.util import MLReader
 from pyspark.sql import DataFrame
 
+from jlspark.core.applying import Applying
 from jlspark.core.model import RowMap
+from jlspark.core.table import Output
 from jlspark.ml.params import SharedParams, assign, param
+from jlspark.ml.persistence import Reader
 from jlspark.ml.stages import Fitted, Fitter
 from jlspark.pca import passes as pca
-from jlspark.pca.model import LowRankModel
+from jlspark.pca.model import LowRankModel, from_components
 from jlspark.pca.settings import FitSettings
 
 if TYPE_CHECKING:
     from typing_extensions import Self
+
+_MLLIB = "org.apache.spark.ml.feature.PCAModel"
 
 
 class _PCAParams(SharedParams):
@@ -41,10 +47,33 @@ class _PCAParams(SharedParams):
         "variance", TypeConverters.toFloat, "instead of k: the share of the variance to keep"
     )
     dim = param("dim", TypeConverters.toInt, "project to this width before sketching")
+    scale = param(
+        "scale",
+        TypeConverters.toBoolean,
+        "whether columns are divided by their standard deviations",
+    )
+    whiten = param(
+        "whiten",
+        TypeConverters.toBoolean,
+        "whether scores are divided by their standard deviations",
+    )
+    normalize = param(
+        "normalize", TypeConverters.toString, "what gets a length of 1: input, output or both"
+    )
+    impute = param(
+        "impute", TypeConverters.toString, "mean: fill each null or NaN with the mean of its column"
+    )
+    weightCol = param("weightCol", TypeConverters.toString, "a column of weights for the rows")
+    residualCol = param(
+        "residualCol", TypeConverters.toString, "a column for each row's squared residual"
+    )
+    tSquaredCol = param(
+        "tSquaredCol", TypeConverters.toString, "a column for each row's Hotelling T^2"
+    )
 
     def __init__(self) -> None:
         super().__init__()
-        self._setDefault(center=True, centerTransform=True, passes=1)
+        self._setDefault(center=True, centerTransform=True, passes=1, scale=False, whiten=False)
 
     def getSketchSize(self) -> int | None:
         return self._value(self.sketchSize)
@@ -63,6 +92,33 @@ class _PCAParams(SharedParams):
 
     def getDim(self) -> int | None:
         return self._value(self.dim)
+
+    def getScale(self) -> bool:
+        return bool(self.getOrDefault(self.scale))
+
+    def getWhiten(self) -> bool:
+        return bool(self.getOrDefault(self.whiten))
+
+    def getNormalize(self) -> str | None:
+        return self._value(self.normalize)
+
+    def getImpute(self) -> str | None:
+        return self._value(self.impute)
+
+    def getWeightCol(self) -> str | None:
+        return self._value(self.weightCol)
+
+    def getResidualCol(self) -> str | None:
+        return self._value(self.residualCol)
+
+    def getTSquaredCol(self) -> str | None:
+        return self._value(self.tSquaredCol)
+
+    def setResidualCol(self, value: str | None) -> Self:
+        return assign(self, residualCol=value)
+
+    def setTSquaredCol(self, value: str | None) -> Self:
+        return assign(self, tSquaredCol=value)
 
     def getCenterTransform(self) -> bool:
         return bool(self.getOrDefault(self.centerTransform))
@@ -89,16 +145,37 @@ class PCAModel(Fitted[LowRankModel], _PCAParams):
 
     def _fit_params(self) -> dict[str, Any]:
         settings, sketch = self._model.settings, self._model.sketch
-        names = ("passes", "method", "dim", "seed")
+        names = ("passes", "method", "dim", "seed", "scale", "whiten", "normalize", "impute")
         recorded = {name: getattr(settings, name) for name in names}
-        return {"sketchSize": sketch.size, "center": sketch.center, **recorded}
+        return {
+            "sketchSize": sketch.size,
+            "center": sketch.center,
+            "weightCol": settings.weight_col,
+            **recorded,
+        }
 
     def _row_map(self) -> RowMap:
         return self._model.row_map(center=self.getCenterTransform())
 
+    def _further_outputs(self) -> list[Output]:
+        asked = Applying(self.getOutputCol(), self.getResidualCol(), self.getTSquaredCol())
+        return asked.outputs(self._model)[1:]
+
+    @classmethod
+    def read(cls) -> MLReader[Self]:
+        return Reader(cls, cls._from_folder, {_MLLIB: cls._from_mllib})
+
+    @classmethod
+    def _from_mllib(cls, path: str) -> Self:
+        """It gives MLlib's scores, since that keeps no mean to subtract."""
+        theirs = feature.PCAModel.load(path)
+        stage = cls(from_components(theirs.pc.toArray().T, theirs.explainedVariance.toArray()))
+        names = (name for name in ("inputCol", "outputCol") if theirs.isDefined(name))
+        return assign(stage, **{name: theirs.getOrDefault(name) for name in names})
+
 
 class PCA(Fitter[PCAModel], _PCAParams):
-    """PCA by a Frequent Directions sketch, for rows of any width, with a bound on its error.
+    """PCA for rows of any width, exact or by a sketch, with a bound on its error.
 
     It takes the place of `pyspark.ml.feature.PCA`. Its transform subtracts the mean, which
     MLlib's does not; `centerTransform=False` gives MLlib's scores. docs/python.md has examples.
@@ -123,6 +200,13 @@ class PCA(Fitter[PCAModel], _PCAParams):
         method: str | None = None,
         dim: int | None = None,
         seed: int = 0,
+        scale: bool = False,
+        whiten: bool = False,
+        normalize: str | None = None,
+        impute: str | None = None,
+        weightCol: str | None = None,
+        residualCol: str | None = None,
+        tSquaredCol: str | None = None,
         onBadRows: str = "error",
         outputType: str = "auto",
     ) -> None:
@@ -147,6 +231,21 @@ class PCA(Fitter[PCAModel], _PCAParams):
     def setDim(self, value: int | None) -> Self:
         return assign(self, dim=value)
 
+    def setScale(self, value: bool) -> Self:
+        return assign(self, scale=value)
+
+    def setWhiten(self, value: bool) -> Self:
+        return assign(self, whiten=value)
+
+    def setNormalize(self, value: str | None) -> Self:
+        return assign(self, normalize=value)
+
+    def setImpute(self, value: str | None) -> Self:
+        return assign(self, impute=value)
+
+    def setWeightCol(self, value: str | None) -> Self:
+        return assign(self, weightCol=value)
+
     def _fit(self, dataset: DataFrame) -> PCAModel:
         settings = FitSettings(
             rank=self.getK(),
@@ -158,13 +257,11 @@ class PCA(Fitter[PCAModel], _PCAParams):
             method=self.getMethod(),
             dim=self.getDim(),
             seed=self.getSeed(),
+            scale=self.getScale(),
+            whiten=self.getWhiten(),
+            normalize=self.getNormalize(),
+            impute=self.getImpute(),
+            weight_col=self.getWeightCol(),
         )
         model, _ = pca.fit(self._open(dataset, *settings.inputs(self._features())), settings)
-        least, kept = model.variance_interval[:, 0].sum(), model.explained_variance.sum()
-        if 2 * least < kept:
-            warnings.warn(
-                "The spectrum is too flat for this sketch, so explainedVariance may be well above "
-                "the truth. Set passes=2 or a larger sketchSize.",
-                stacklevel=3,
-            )
         return self._adopt(PCAModel(model))

@@ -10,7 +10,7 @@ import json
 import os
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Generic, TypeVar
 
 from pyspark.ml.util import MLReader, MLWriter
@@ -74,16 +74,26 @@ class Writer(MLWriter):
 
 
 class Reader(MLReader[Any], Generic[S]):
-    """`from_folder` makes a Model of the jlspark model in a folder; an Estimator has none."""
+    """`from_folder` makes a Model of the jlspark model in a folder; an Estimator has none.
 
-    def __init__(self, kind: type[S], from_folder: Callable[[Place], S] | None) -> None:
+    `others` does so for the path of another library's stage, by the name of its class.
+    """
+
+    def __init__(
+        self,
+        kind: type[S],
+        from_folder: Callable[[Place], S] | None,
+        others: Mapping[str, Callable[[str], S]] | None = None,
+    ) -> None:
         super().__init__()
-        self._kind, self._from_folder = kind, from_folder
+        self._kind, self._from_folder, self._others = kind, from_folder, others or {}
 
     def load(self, path: str | os.PathLike[str]) -> S:
         folder = publish.last_published(locate_from_jvm(path, self.sparkSession))
         metadata = _read_metadata(folder)
         wanted = _class_name(self._kind)
+        if metadata is not None and metadata["class"] in self._others:
+            return self._others[metadata["class"]](str(folder))
         if metadata is not None and metadata["class"] != wanted:
             raise InputError(
                 f"{folder} holds a saved {metadata['class']}, not a {wanted}. "
@@ -114,8 +124,9 @@ def _read_metadata(folder: Place) -> Json | None:
     parts = [file for file in (folder / _METADATA).children() if file.name.startswith("part-")]
     try:
         found: Any = json.loads(b"".join(file.read(file.size()) for file in parts))
+        found.setdefault("defaultParamMap", {})  # Spark before 2.4 wrote none
         return {key: found[key] for key in ("class", "uid", *_MAPS)}
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(
             f"{folder / _METADATA} is damaged. Restore it from a copy, or save the stage again."
         ) from None

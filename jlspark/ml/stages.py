@@ -99,6 +99,9 @@ class Fitted(ml.Model, SharedParams, MLReadable[Any], MLWritable, Generic[M]):
     def _row_map(self) -> RowMap:
         return self._model.row_map()
 
+    def _further_outputs(self) -> list[Output]:
+        return []
+
     def _transform(self, dataset: DataFrame) -> DataFrame:
         table = self._open(dataset, input_of(self._model, self._features()), lazy=True)
         source, kind = table.found.selections[0], self.getOutputType()
@@ -108,7 +111,7 @@ class Fitted(ml.Model, SharedParams, MLReadable[Any], MLWritable, Generic[M]):
         as_vector = kind == "vector" or (kind == "auto" and (is_vector or source.form == "scalars"))
         form: Form = "vector" if as_vector else "array"
         scores = Output(self.getOutputCol(), self._row_map(), self._model.output_dim, form)
-        return mapping.map_rows(table, [scores])
+        return mapping.map_rows(table, [scores, *self._further_outputs()])
 
 
 def _check_declared_width(table: SparkTable, metadata: dict[str, Any]) -> None:

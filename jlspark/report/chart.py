@@ -1,9 +1,9 @@
-"""Small SVG charts: two axes, and lines, bands and bars drawn on them."""
+"""Small SVG charts: two axes, and lines, bands, bars and dots drawn on them."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike
 from jlspark.core.matrix import Array
 from jlspark.report.markup import Markup, tag
 
-_WIDTH, _HEIGHT = 520, 250
-_LEFT, _RIGHT, _TOP, _BOTTOM = 66, 504, 10, 208
+_LEFT, _TOP = 66, 10
 _MOST_DOTS = 64
 
 
@@ -70,8 +69,9 @@ def counting(label: str, count: int) -> Axis:
 class Chart:
     """Marks are drawn in the order given. The name of each goes into the legend."""
 
-    def __init__(self, x: Axis, y: Axis) -> None:
-        self._x, self._y = x, y
+    def __init__(self, x: Axis, y: Axis, size: tuple[int, int] = (520, 250)) -> None:
+        self._x, self._y, (self._width, self._height) = x, y, size
+        self._right, self._bottom = self._width - 16, self._height - 42
         self._marks: list[Markup] = []
         self._legend: list[Markup] = []
 
@@ -97,24 +97,35 @@ class Chart:
         ]
         self._add("bars", name, *bars)
 
+    def dots(self, x: Array, y: Array, colors: Sequence[str], legend: Mapping[str, str]) -> None:
+        """`legend` gives the colour for each of its names."""
+        points = zip(self._points(x, y), colors, strict=True)
+        dots = (tag("circle", cx=a, cy=b, r=2.6, fill=color) for (a, b), color in points)
+        self._marks.append(tag("g.dots", *dots))
+        for name, color in legend.items():
+            key = tag("i.dots", style=f"background:{color}")
+            self._legend.append(tag("span", key, tag("bdi", name)))
+
     def rules(self, places: Sequence[float], name: str) -> None:
-        lines = [tag("line", x1=x, x2=x, y1=_TOP, y2=_BOTTOM) for x in self._across(places)]
+        lines = [tag("line", x1=x, x2=x, y1=_TOP, y2=self._bottom) for x in self._across(places)]
         self._add("rule", name, *lines)
 
     def drawn(self) -> Markup:
         x, y, frame = self._x, self._y, []
         for tick, at in zip(y.ticks, self._up(y.ticks), strict=True):
-            frame.append(tag("line", x1=_LEFT, x2=_RIGHT, y1=at, y2=at))
+            frame.append(tag("line", x1=_LEFT, x2=self._right, y1=at, y2=at))
             frame.append(tag("text.end", y.written(tick), x=_LEFT - 8, y=at + 4))
         for tick, at in zip(x.ticks, self._across(x.ticks), strict=True):
-            frame.append(tag("text", x.written(tick), x=at, y=_BOTTOM + 17))
-        frame.append(tag("text", x.label, x=(_LEFT + _RIGHT) / 2, y=_HEIGHT - 5))
-        frame.append(tag("text", y.label, x=-(_TOP + _BOTTOM) / 2, y=11, transform="rotate(-90)"))
+            frame.append(tag("text", x.written(tick), x=at, y=self._bottom + 17))
+        frame.append(tag("text", x.label, x=(_LEFT + self._right) / 2, y=self._height - 5))
+        frame.append(
+            tag("text", y.label, x=-(_TOP + self._bottom) / 2, y=11, transform="rotate(-90)")
+        )
         picture = tag(
             "svg",
             tag("g.axes", *frame),
             *self._marks,
-            viewBox=f"0 0 {_WIDTH} {_HEIGHT}",
+            viewBox=f"0 0 {self._width} {self._height}",
             role="img",
             aria_label=f"{y.label} against {x.label.lower()}",
         )
@@ -125,10 +136,10 @@ class Chart:
         self._legend.append(tag("span", tag(f"i.{style}"), name))
 
     def _across(self, values: ArrayLike) -> Array:
-        return np.asarray(_LEFT + (_RIGHT - _LEFT) * self._x.share(values))
+        return np.asarray(_LEFT + (self._right - _LEFT) * self._x.share(values))
 
     def _up(self, values: ArrayLike) -> Array:
-        return np.asarray(_BOTTOM - (_BOTTOM - _TOP) * self._y.share(values))
+        return np.asarray(self._bottom - (self._bottom - _TOP) * self._y.share(values))
 
     def _points(self, x: ArrayLike, y: ArrayLike) -> list[tuple[float, float]]:
         return list(zip(self._across(x), self._up(y), strict=True))

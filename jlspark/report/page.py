@@ -45,6 +45,8 @@ polyline { fill: none; stroke-width: 2; stroke-linejoin: round }
 g.line { fill: var(--main); stroke: var(--main) }
 g.band { fill: var(--tint) }
 g.bars { fill: var(--main); opacity: .8 }
+g.dots { fill-opacity: .7 }
+.legend i.dots { width: 10px; height: 10px; border-radius: 50% }
 g.curve { stroke: var(--other) }
 g.rule { stroke: var(--ink); stroke-dasharray: 4 4 }
 .legend { display: flex; flex-wrap: wrap; justify-content: center; gap: 0 18px; font-size: 12px }

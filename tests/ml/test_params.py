@@ -6,6 +6,13 @@ from jlspark.ml import PCA, PCAModel, RandomProjection
 from tests.ml.frames import ROWS, pca_of
 
 VALUES = {
+    "scale": True,
+    "whiten": True,
+    "normalize": "both",
+    "impute": "mean",
+    "weightCol": "w",
+    "residualCol": "q",
+    "tSquaredCol": "t2",
     "k": 3,
     "inputCol": "in",
     "inputCols": ["a", "b"],
