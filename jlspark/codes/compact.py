@@ -12,11 +12,15 @@ from typing import Any
 
 import numpy as np
 
+from jlspark.codes.packing import as_codes
 from jlspark.core.errors import InputError, one_of
 from jlspark.core.matrix import Array, as_matrix, dense, is_one_vector, require_usable, slices
 
 CODES = ("int8", "bits")
 _SCALE_BYTES = 4
+_SOURCE = "the result of jlspark.compact, or the column that `jlspark project --compact` wrote"
+#: Sign codes are taken for int8 ones no more often than this.
+_CHANCE = 1e-6
 
 
 def compact(Y: Any, code: str) -> Array:
@@ -53,6 +57,8 @@ def sign_angles(first: Any, second: Any) -> Array:
     most pi / (2 sqrt(m)). Codes are rows of uint8, or `bytes` as an output column holds them.
     """
     left, right = _both(first, second)
+    if _look_like_int8(left, right):
+        raise InputError("These are int8 codes, not sign bits. For them, use int8_distances.")
     count, out = 8 * left.shape[1], np.empty((len(left), len(right)))
     signs = _signs(left)
     for part in slices(len(right), 2**22 // count):
@@ -106,7 +112,7 @@ def _signs(codes: Array) -> Array:
 
 
 def _both(first: Any, second: Any) -> tuple[Array, Array]:
-    left, right = _as_codes(first), _as_codes(second)
+    left, right = as_codes(first, _SOURCE), as_codes(second, _SOURCE)
     if left.shape[1] != right.shape[1]:
         raise InputError(
             f"Codes of {left.shape[1]:,} and {right.shape[1]:,} bytes cannot be compared. "
@@ -115,17 +121,22 @@ def _both(first: Any, second: Any) -> tuple[Array, Array]:
     return left, right
 
 
-def _as_codes(codes: Any) -> Array:
-    if isinstance(codes, np.ndarray) and codes.dtype == np.uint8:
-        if codes.ndim in (1, 2) and codes.shape[-1]:
-            return np.atleast_2d(codes)
-    elif hasattr(codes, "__iter__"):
-        cells = codes.to_pylist() if hasattr(codes, "to_pylist") else codes
-        cells = [cells] if isinstance(cells, bytes | bytearray) else list(cells)
-        lengths = {len(cell) if isinstance(cell, bytes | bytearray) else 0 for cell in cells}
-        if len(lengths) == 1 and 0 not in lengths:
-            return np.frombuffer(b"".join(cells), np.uint8).reshape(len(cells), -1)
-    raise InputError(
-        "Codes must be an array of uint8, or one or more bytes objects of one length. Pass the "
-        "result of jlspark.compact, or the column that `jlspark project --compact` wrote."
-    )
+def _look_like_int8(left: Array, right: Array) -> bool:
+    """Whether the first codes have what every int8 code has, and too many do for it to be luck."""
+    codes, values = np.concatenate([left[:256], right[:256]]), left.shape[1] - _SCALE_BYTES
+    codes = codes[codes.any(axis=1)]  # a zero row is all zeros in both codes
+    if values < 1:
+        return False
+    scales = codes[:, :_SCALE_BYTES].copy().view("<f4")[:, 0]
+    peaks = np.abs(codes[:, _SCALE_BYTES:].astype(np.int8).astype(np.int16)).max(axis=1)
+    if not np.all((peaks == 127) & np.isfinite(scales) & (scales > 0)):
+        return False
+    # Random bits give a positive scale, no -128, and a 127 or a -127 with this chance. Rows that
+    # are alike have signs that are alike, so only codes that differ in many bits count as draws.
+    chance, draws = ((255 / 256) ** values - (253 / 256) ** values) / 2, 0
+    if np.all((scales > 1e-9) & (scales < 1e6)):  # as 1 exponent in 5 is
+        chance /= 5
+    signs = _signs(codes)
+    while len(signs):
+        signs, draws = signs[signs @ signs[0] < 0.6 * signs.shape[1]], draws + 1
+    return bool(chance**draws < _CHANCE)

@@ -75,3 +75,19 @@ def test_codes_are_taken_as_a_column_holds_them(code, compare):
 def test_refusals(step, message):
     with pytest.raises(InputError, match=message):
         step()
+
+
+@pytest.mark.parametrize("count", [8, 20])
+@pytest.mark.parametrize("width", [16, 64, 512])
+def test_int8_codes_are_not_taken_for_sign_bits(count, width):
+    codes = compact(np.random.default_rng(1).normal(size=(count, width)), "int8")
+    with pytest.raises(InputError, match="use int8_distances"):
+        sign_angles(codes[:1], codes)
+
+
+def test_sign_bits_that_happen_to_look_like_int8_are_still_taken():
+    lucky = compact(ROWS[0], "int8")
+    alike = np.tile(lucky, (50, 1))
+    alike[np.arange(50), 0] = np.arange(50)
+    assert sign_angles(lucky, alike).max() <= np.pi / 68
+    assert sign_angles(bytes(68), bytes(68)) == 0
