@@ -8,6 +8,7 @@ from jlspark._lazy import load_name
 from jlspark._version import __version__
 
 if TYPE_CHECKING:
+    from jlspark.api.codes import encoder, evaluate
     from jlspark.api.pca import fit, merge, update
     from jlspark.api.solvers import check_product, lstsq, matmul, sketch_rows
     from jlspark.codes.compact import compact, int8_distances, sign_angles
@@ -25,6 +26,8 @@ __all__ = [
     "__version__",
     "check_product",
     "compact",
+    "encoder",
+    "evaluate",
     "fit",
     "freivalds",
     "int8_distances",
@@ -47,6 +50,8 @@ _HOMES = {
     "RowSketch": "solvers.row_sketch",
     "check_product": "api.solvers",
     "compact": "codes.compact",
+    "encoder": "api.codes",
+    "evaluate": "api.codes",
     "fit": "api.pca",
     "freivalds": "solvers.probes",
     "int8_distances": "codes.compact",

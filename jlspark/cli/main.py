@@ -10,7 +10,17 @@ from collections.abc import Sequence
 import click
 
 from jlspark._version import __version__
-from jlspark.cli import low_rank, plan, project, report, solvers, stored
+from jlspark.cli import (
+    encode,
+    evaluate,
+    low_rank,
+    neighbors,
+    plan,
+    project,
+    report,
+    solvers,
+    stored,
+)
 from jlspark.core.errors import InputError
 from jlspark.io.messages import scrub
 
@@ -18,6 +28,9 @@ _COMMANDS = (
     low_rank.reduce,
     low_rank.fit,
     project.project,
+    encode.encode,
+    neighbors.neighbors,
+    evaluate.evaluate,
     solvers.regress,
     solvers.kmeans,
     stored.transform,

@@ -23,6 +23,7 @@ KINDS = {
     "low_rank": Wording("Principal components", low_rank.summary, low_rank.panels),
     "projection": Wording("Random projection", projection.summary, projection.panels),
     "compact": Wording("Compact model", codes.compact),
+    "encoder": Wording("Encoder", codes.encoder, codes.encoder_panels),
     "regression": Wording("Regression model", solvers.regression),
     "kmeans": Wording("Kmeans model", solvers.kmeans),
 }

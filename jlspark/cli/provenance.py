@@ -1,0 +1,83 @@
+"""Which model wrote a folder of stored rows, so that they are never searched with another."""
+
+from __future__ import annotations
+
+import json
+from contextlib import suppress
+from dataclasses import dataclass
+
+from jlspark.cli.record import RECORD
+from jlspark.cli.run import Run
+from jlspark.core.errors import InputError
+from jlspark.core.model import Json, Model
+from jlspark.io import publish
+from jlspark.io.model_format import INSIDE_OUTPUT
+from jlspark.io.storage import Place
+
+#: Figures that two fits share only if they are the same. A projection is its method and its seed.
+_MARKS = ("kind", "input_dim", "output_dim", "identity", "method", "seed", "compact")
+_FITTED = ("n_rows", "total_variance", "center", "whiten", "scale", "normalize", "sketch_size")
+
+
+@dataclass(frozen=True)
+class Provenance:
+    #: None for vectors that no model wrote.
+    model: Model | None
+    #: The column that it wrote, if that is known.
+    column: str | None
+
+    @classmethod
+    def of(cls, run: Run, path: str) -> Provenance:
+        """From the folder's own model and record, which must agree with any --model."""
+        folder = _output_of(run, path)
+        record = _record(folder / RECORD) if folder else {}
+        column = (record.get("settings") or {}).get("output_col")
+        written_by = record.get("model") if column else None
+        model = None
+        if folder and (folder / INSIDE_OUTPUT).exists():
+            model = run.read_model(str(folder), Model)  # type: ignore[type-abstract]
+            written_by = model.describe()
+        if run.paths.model is not None:
+            model = run.read_model(run.paths.model, Model)  # type: ignore[type-abstract]
+            if written_by and (mark := _difference(written_by, model.describe())):
+                raise InputError(
+                    f"The rows in {path} are from another model than {run.paths.model}: {mark}. "
+                    "Give --model the one that wrote them, or write them again with this one."
+                )
+        elif model is None and written_by:
+            raise InputError(
+                f"The rows in {path} were written by a {written_by.get('kind')} model that is "
+                "stored elsewhere, and which the queries need too. Name it with --model."
+            )
+        return cls(model, column)
+
+
+def _output_of(run: Run, path: str) -> Place | None:
+    """The output folder that `path` is, or is a partition, a file or a pattern in."""
+    with suppress(InputError):  # a catalog table's name need not be a path
+        place = publish.last_published(run.place(path))
+        while not (place.is_dir() and _is_output(place)):
+            if not ("=" in place.name or "*" in place.name or place.name.startswith("part-")):
+                return None
+            place = place.parent
+        return place
+    return None
+
+
+def _is_output(folder: Place) -> bool:
+    return (folder / INSIDE_OUTPUT).exists() or (folder / RECORD).exists()
+
+
+def _record(place: Place) -> Json:
+    """Empty if there is none that can be read. It is only a further check."""
+    with suppress(ValueError):
+        if isinstance(content := json.loads(place.content() or b""), dict):
+            return content
+    return {}
+
+
+def _difference(theirs: Json, ours: Json) -> str | None:
+    for name in (*_MARKS, *(_FITTED if ours["kind"] == "low_rank" else ())):
+        if name in theirs and name in ours and theirs[name] != ours[name]:
+            return f"their {name} is {theirs[name]}, and its is {ours[name]}"
+    return None

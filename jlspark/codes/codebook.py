@@ -1,0 +1,219 @@
+"""A row as a code, and a code as a point.
+
+Rows are first given coordinates, in an orthonormal basis through their mean. A code then holds:
+
+    check | centre | gain | extra | a field for each coded coordinate | zeros to a whole byte
+
+and stands for `centres[centre] + gains[gain] * scales * levels`. docs/search.md gives every bit.
+Stored outputs depend on this layout.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from jlspark.codes import packing
+from jlspark.codes.metrics import Space, prepared
+from jlspark.codes.trellis import Trellis
+from jlspark.core.errors import InputError
+from jlspark.core.matrix import Array, Matrix, require_usable, slices, squared_norms
+
+#: How a code becomes the point that is searched:
+#: - decoded: the decoded row.
+#: - residual: the decoded row, set off from every query by `extra`, a share of its own error.
+#: - length: the decoded row times `extra`, which restores the row's length.
+#: - sphere: the decoded row scaled to the one length that all rows have.
+ESTIMATORS = ("decoded", "residual", "length", "sphere")
+_HEADER = 4
+#: Rows are coded so many at a time: enough to pay for a step of the trellis in Python.
+_CHUNK = 2048
+#: Beyond so many standard deviations, squares would overflow float32.
+_FARTHEST = 1e12
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Coordinates for rows. The mean lies in the basis's span, so the origin has some too."""
+
+    mean: Array
+    #: (input_dim, width), orthonormal columns.
+    basis: Array
+    #: A coordinate of 1 is this length, so that float32 holds them whatever the rows' scale.
+    unit: float
+
+    @cached_property
+    def offset(self) -> Array:
+        """Add this to coordinates to measure them from the origin."""
+        return np.asarray(self.mean @ self.basis / self.unit)
+
+    def coordinates(self, rows: Matrix) -> tuple[Array, Array]:
+        """Each row's, and its squared distance from the basis's span."""
+        if sparse.issparse(rows):
+            rows = rows.astype(np.float64) / self.unit
+            inside = np.asarray(rows @ self.basis)
+            return inside - self.offset, np.maximum(squared_norms(rows) - squared_norms(inside), 0)
+        centred = np.empty(rows.shape, np.float32)
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean = self.mean.astype(rows.dtype)
+            for part in slices(len(rows), 2**15 // rows.shape[1]):
+                np.divide(rows[part] - mean, self.unit, out=centred[part])
+            inside, sizes = centred @ self.basis, lengths_squared(centred)
+        if not sizes.max(initial=0) < _FARTHEST**2:
+            require_usable(rows)
+            raise InputError(
+                f"A row lies over {_FARTHEST:g} times as far from the mean as the rows that the "
+                "encoder was fitted on. Mend it, or fit an encoder on such rows."
+            )
+        return inside, np.maximum(sizes - lengths_squared(inside), 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Codebook:
+    """All that executors need of an encoder. Each table has a power of two of entries."""
+
+    metric: str
+    frame: Frame
+    centres: Array
+    gains: Array
+    #: Codes the frame's first coordinates. The others are left at their centre's.
+    trellis: Trellis
+    estimator: str
+    #: For residual, the share of a row's squared error that is added to its squared distances.
+    share: float
+    #: Rising. For sphere, the one entry is the radius.
+    extras: Array
+    check_bits: int
+    #: 16 hexadecimal digits, which key the check.
+    identity: str
+
+    @cached_property
+    def widths(self) -> Array:
+        """The bits of each field."""
+        tables = [len(table).bit_length() - 1 for table in (self.centres, self.gains, self.extras)]
+        return np.concatenate([[self.check_bits], tables, self.trellis.bits])
+
+    @property
+    def n_bytes(self) -> int:
+        return -(-int(self.widths.sum()) // 8)
+
+    @property
+    def space(self) -> Space:
+        return Space(self.metric, self.query_points, self.code_points, self.frame.unit)
+
+    def encode(self, rows: Matrix) -> Array:
+        require_usable(rows)
+        codes = np.empty((rows.shape[0], self.n_bytes), np.uint8)
+        for part in slices(rows.shape[0], _CHUNK):
+            inside, outside = self.frame.coordinates(prepared(rows[part], self.metric))
+            fields = self.quantise(inside)
+            if len(self.extras) > 1:
+                extra = self.extra(inside, outside, self.restore(fields))
+                fields[3] = nearest_level(self.extras, extra)
+            codes[part] = packing.pack(fields, self.widths)
+        check = packing.checks(codes, self.identity, self.check_bits)
+        codes[:, 0] |= check << np.uint8(8 - self.check_bits)
+        return codes
+
+    def decode(self, codes: Array) -> Array:
+        inside = self.restore(self._fields(codes))
+        rows = (inside @ self.frame.basis.T).astype(np.float64) * self.frame.unit + self.frame.mean
+        return np.asarray(prepared(rows, self.metric))
+
+    def quantise(self, inside: Array) -> Array:
+        """A line for each field, with the check and the extra left at zero."""
+        inside, scales = inside.astype(np.float32, copy=False), self.trellis.scales
+        fields = np.zeros((len(self.widths), len(inside)), np.uint16)
+        fields[1] = centre = nearest_centre(self.centres, inside)
+        standard = (inside[:, : len(scales)] - self.centres[:, : len(scales)][centre]) / scales
+        if len(self.gains) > 1:
+            spread = np.sqrt(lengths_squared(standard) / len(scales))
+            fields[2] = gain = nearest_level(self.gains, spread)
+            standard /= self.gains[gain, np.newaxis]
+        fields[_HEADER:] = self.trellis.quantise(np.ascontiguousarray(standard.T))
+        return fields
+
+    def restore(self, fields: Array) -> Array:
+        """The coordinates that fields stand for."""
+        values = self.trellis.restore(fields[_HEADER:])
+        values *= self.trellis.scales[:, np.newaxis]
+        values *= self.gains[fields[2]]
+        inside: Array = self.centres[fields[1]]
+        inside[:, : len(values)] += values.T
+        return inside
+
+    def extra(self, inside: Array, outside: Array, decoded: Array) -> Array:
+        """What the estimator needs to know of each row, beside its decoded coordinates."""
+        if self.estimator == "residual":
+            return np.asarray(np.sqrt(lengths_squared(inside - decoded) + outside))
+        length = np.sqrt(lengths_squared(inside + self.frame.offset) + outside)
+        return np.asarray(length / self._lengths(decoded))
+
+    def points(self, decoded: Array, extra: Array) -> Array:
+        """Two coordinates are added: queries leave the span by one, and rows by the other."""
+        points = np.zeros((len(decoded), decoded.shape[1] + 2), np.float32)
+        inside, offset = points[:, :-2], self.frame.offset.astype(np.float32)
+        inside[:] = decoded
+        if self.estimator == "residual":
+            points[:, -1] = np.sqrt(self.share) * extra
+        elif self.estimator != "decoded":
+            factor = extra / self._lengths(decoded) if self.estimator == "sphere" else extra
+            inside += (factor - 1).astype(np.float32)[:, np.newaxis] * (decoded + offset)
+        if self.metric == "inner_product":
+            inside += offset
+        return points
+
+    def code_points(self, codes: Array) -> Array:
+        fields = self._fields(codes)
+        return self.points(self.restore(fields), self.extras[fields[3]])
+
+    def query_points(self, rows: Matrix) -> Array:
+        require_usable(rows)
+        rows = prepared(rows, self.metric)
+        points = np.zeros((rows.shape[0], self.frame.basis.shape[1] + 2))
+        if self.metric == "inner_product":
+            points[:, :-2] = rows.astype(np.float64) @ self.frame.basis / self.frame.unit
+        else:
+            points[:, :-2], outside = self.frame.coordinates(rows)
+            points[:, -2] = np.sqrt(outside)
+        return points
+
+    def _lengths(self, decoded: Array) -> Array:
+        squares = lengths_squared(decoded + self.frame.offset.astype(np.float32))
+        return np.asarray(np.sqrt(np.maximum(squares, np.float32(1e-20))))
+
+    def _fields(self, codes: Array) -> Array:
+        remedy = "Use the encoder that wrote them, or encode the rows again."
+        if codes.shape[1] != self.n_bytes:
+            raise InputError(
+                f"These codes are from another model: they have {codes.shape[1]:,} bytes, and "
+                f"this encoder's have {self.n_bytes:,}. {remedy}"
+            )
+        fields = packing.unpack(codes, self.widths)
+        if (fields[0] != packing.checks(codes, self.identity, self.check_bits)).any():
+            raise InputError(
+                "Some of these codes are from another model, or are damaged: they fail the check "
+                f"of encoder {self.identity}. {remedy}"
+            )
+        return fields
+
+
+def lengths_squared(rows: Array) -> Array:
+    """Of each row, in the rows' own precision."""
+    return np.asarray(np.einsum("ij,ij->i", rows, rows))
+
+
+def nearest_centre(centres: Array, points: Array) -> Array:
+    halves, found = lengths_squared(centres) / 2, np.empty(len(points), np.intp)
+    for part in slices(len(points), 512):
+        scores = points[part] @ centres.T
+        scores -= halves
+        found[part] = scores.argmax(axis=1)
+    return found
+
+
+def nearest_level(levels: Array, values: Array) -> Array:
+    return np.asarray(np.searchsorted((levels[1:] + levels[:-1]) / 2, values))

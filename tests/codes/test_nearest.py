@@ -1,0 +1,90 @@
+from functools import reduce
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+
+from jlspark.codes import nearest, sampling
+from jlspark.local import memory
+from jlspark.local.table import open_table
+from tests.codes import reference
+
+
+def search(queries, rows, k, metric="euclidean", parts=None):
+    found = []
+    for part in parts or [np.arange(rows.shape[0])]:
+        collector = nearest.Nearest(queries, k, metric)
+        for batch in filter(len, np.array_split(part, 3)):
+            collector.add(rows[batch], [pa.array(batch)])
+        found.append(collector.result())
+    return reduce(nearest.merge, found).as_matrices(queries.shape[0])
+
+
+@given(st.integers(0, 999), st.integers(1, 40), st.integers(1, 5), st.booleans())
+def test_ties_break_by_id_whatever_the_partitions(seed, k, count, by_product):
+    random, metric = np.random.default_rng(seed), "inner_product" if by_product else "euclidean"
+    distinct = random.normal(size=(20, 37)).astype(np.float32)
+    choice = random.integers(20, size=150)
+    queries = random.normal(size=(7, 37)).astype(np.float32)
+    parts = np.array_split(random.permutation(150), count)
+    ids, scores = search(queries, distinct[choice], k, metric, parts)
+    true = reference.distances(queries, distinct, metric)[:, choice]
+    assert np.array_equal(ids, np.argsort(true, axis=1, kind="stable")[:, :k])
+    assert np.array_equal(scores, search(queries, distinct[choice], k, metric)[1])
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "inner_product"])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda rows: rows + 1e9,
+        lambda rows: (rows + 1e4).astype(np.float32),
+        lambda rows: (rows + 1e4 * np.sign(rows[:, :1])).astype(np.float32),
+        lambda rows: rows * 1e-9 + np.sign(rows[:, :1]),
+        lambda rows: rows * 1e100,
+        lambda rows: rows * 1e-100,
+        lambda rows: (rows * 1e25).astype(np.float32),
+        lambda rows: (rows * 1e-25).astype(np.float32),
+    ],
+)
+def test_rounding_in_the_product_loses_no_neighbour(change, metric):
+    rows = change(np.random.default_rng(0).normal(size=(600, 20)))
+    ids, scores = search(rows[:30], rows, 5, metric)
+    true = reference.distances(rows[:30], rows, metric)
+    true = true if metric == "inner_product" else true**2
+    np.testing.assert_allclose(scores, np.sort(true, axis=1)[:, :5], rtol=1e-12)
+    np.testing.assert_allclose(scores, np.take_along_axis(true, ids, axis=1), rtol=1e-12)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "inner_product"])
+@pytest.mark.parametrize("forms", ["ss", "sd", "ds"])
+def test_sparse_rows_and_queries(metric, forms):
+    rows = sparse.random(200, 30, 0.4, "csr", random_state=0)
+    queries, stored = (rows if form == "s" else rows.toarray() for form in forms)
+    true = reference.nearest(rows[:9].toarray(), rows.toarray(), 4, metric)
+    assert np.array_equal(search(queries[:9], stored, 4, metric)[0], true)
+
+
+def drawn(rows, size, seed=0):
+    source = memory.of_arrays({"features": rows, "id": np.arange(rows.shape[0])})
+    return sampling.draw(open_table(source, "features"), size, seed, carry=["id"])[0]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_sample_is_uniform_whatever_the_order_or_the_form(dtype):
+    rows = np.column_stack([np.arange(5000), np.zeros(5000), np.ones(5000)]).astype(dtype)
+    sample = drawn(rows, 1000)
+    assert np.array_equal(sample.rows[:, 0], sample.carried[0])
+    assert np.abs(np.bincount(sample.rows[:, 0].astype(int) // 1000) - 200).max() < 45
+    assert np.array_equal(drawn(rows[::-1], 1000).rows, sample.rows)
+    assert np.array_equal(drawn(sparse.csr_matrix(rows), 1000).rows.toarray(), sample.rows)
+    assert 150 < len(np.intersect1d(drawn(rows, 1000, seed=1).rows[:, 0], sample.rows[:, 0])) < 250
+
+
+def test_repeats_do_not_starve_a_sample():
+    rows = np.repeat(np.arange(60.0), 300)[:, None] * [1, 2]
+    assert len(np.unique(drawn(rows, 50).rows[:, 0])) == 50
+    assert len(drawn(rows, 100).rows) == 60
