@@ -107,7 +107,7 @@ def select(schema: pa.Schema, wanted: Wanted) -> Selection:
         form, single = "array", pa.types.is_float32(kind.value_type)
         needs_cast = pa.types.is_decimal(kind.value_type) or pa.types.is_boolean(kind.value_type)
     elif has_ml_fields(kind):
-        form = "ml"
+        form, single = "ml", pa.types.is_float32(kind.field("values").type.value_type)
     elif pa.types.is_string(kind):
         form = "text"
     else:
@@ -158,7 +158,8 @@ def is_number(kind: pa.DataType) -> bool:
 
 
 def has_ml_fields(kind: pa.DataType) -> bool:
-    return pa.types.is_struct(kind) and [field.name for field in kind] == _ML_FIELDS
+    is_named = pa.types.is_struct(kind) and [field.name for field in kind] == _ML_FIELDS
+    return is_named and pa.types.is_list(kind.field("values").type)
 
 
 def _places(names: Sequence[str], name: str) -> list[int]:

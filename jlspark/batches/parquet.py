@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 
 from jlspark.batches import checksums, types
 from jlspark.batches.source import Source
-from jlspark.core.errors import InputError
+from jlspark.core.errors import InputError, NeedsSparkError
 
 SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 _SPARK_VERSION = b"org.apache.spark.version"
@@ -59,12 +59,21 @@ class Footer:
 
 
 def read_footer(path: str) -> Footer:
-    with explained(path), _open(path) as file:
+    with explained(path):
+        stored = _stored_footer(path)
+        metadata = None if stored.endswith(b"PARE") else pq.read_metadata(pa.BufferReader(stored))
+        # A plain footer of encrypted columns is signed. Asking for one of those aborts the process.
+        if metadata is None or metadata.serialized_size + 28 == len(stored) - 12:
+            raise NeedsSparkError(f"{path} is encrypted")
         groups = []
-        for group in map(file.metadata.row_group, range(file.num_row_groups)):
-            first, last = _span(group.column(0)), _span(group.column(group.num_columns - 1))
-            groups.append(Group(group.num_rows, first[0], max(1, last[1] - first[0])))
-        return Footer(path, _schema(file), groups)
+        for group in map(metadata.row_group, range(metadata.num_row_groups)):
+            first, last = group.column(0), group.column(group.num_columns - 1)
+            if first.compression == "LZO":
+                raise NeedsSparkError(f"{path} is compressed with LZO")
+            start = _span(first)[0]
+            groups.append(Group(group.num_rows, start, max(1, _span(last)[1] - start)))
+        with _open(path, metadata) as file:
+            return Footer(path, _schema(file), groups)
 
 
 class ParquetFiles(Source):
@@ -86,7 +95,7 @@ class ParquetFiles(Source):
         fields = {at: self.schema.field(at) for at in positions}
         for number, own in groupby((self._pieces[at] for at in pieces), lambda piece: piece[0]):
             path, given = self._files[number]
-            with explained(path), _open(path) as file:
+            with explained(path), _open(path, _without_arrow_types(path)) as file:
                 footer = Footer(path, _schema(file), [])
                 found = {
                     at: footer.stored(f.name) for at, f in fields.items() if f.name not in given
@@ -119,9 +128,25 @@ def explained(path: str) -> Iterator[None]:
         ) from None
 
 
-def _open(path: str) -> pq.ParquetFile:
+def _stored_footer(path: str) -> bytes:
+    """The end of the file, as a Parquet file of its own."""
+    with open(path, "rb") as file:
+        size = file.seek(0, os.SEEK_END)
+        file.seek(max(0, size - 8))
+        file.seek(max(0, size - 8 - int.from_bytes(file.read(4), "little")))
+        return b"PAR1" + file.read()
+
+
+def _without_arrow_types(path: str) -> pq.FileMetaData:
+    """Spark reads Parquet's own types. pyarrow fails to restore some of Arrow's, given nulls."""
+    before, key, after = _stored_footer(path).rpartition(b"ARROW:schema")
+    return pq.read_metadata(pa.BufferReader(before + key.lower() + after))
+
+
+def _open(path: str, metadata: pq.FileMetaData) -> pq.ParquetFile:
     return pq.ParquetFile(
         path,
+        metadata=metadata,
         buffer_size=2**20,
         pre_buffer=False,
         coerce_int96_timestamp_unit="us",  # nanoseconds would overflow past the year 2262

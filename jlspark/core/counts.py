@@ -46,6 +46,8 @@ class Counts:
                 sums = rows.data * np.cos(rows.indices)
             else:
                 sums = rows @ _weights(rows.shape[1], rows.dtype.str)
+                if np.isnan(sums).any():  # missing values
+                    sums = np.nan_to_num(rows) @ _weights(rows.shape[1], rows.dtype.str)
             sums = sums[np.isfinite(sums)].astype(np.float64)
         self.checksum += float(sums.sum())
         # Wide enough for float64 rows that a query adds up in another order each time.

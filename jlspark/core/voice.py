@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import sys
+import traceback
 import warnings
+from itertools import takewhile
 
 
 class Voice:
@@ -16,7 +19,14 @@ class Voice:
 
     def warn(self, text: str) -> None:
         """The result may not be what the user hopes for."""
-        warnings.warn(text, stacklevel=2)
+        callers = (
+            frame.f_globals.get("__name__", "")
+            for frame, _ in traceback.walk_stack(sys._getframe())
+        )
+        inner = takewhile(
+            lambda name: name.startswith(("jlspark", "pyspark", "contextlib")), callers
+        )
+        warnings.warn(text, stacklevel=1 + len(list(inner)))  # so that it names the user's line
 
 
 QUIET = Voice()

@@ -70,9 +70,9 @@ def test_updates_and_merges_equal_one_fit_and_count_no_batch_twice():
 
 
 def test_columns_left_out_of_the_features_are_told_of():
-    with pytest.warns(UserWarning, match="'id'"):
+    with pytest.warns(UserWarning, match="'id'") as caught:
         model = jlspark.fit(pd.DataFrame({"id": range(90), **NAMED}), rank=1)
-    assert model.layout.columns == tuple(NAMED)
+    assert model.layout.columns == tuple(NAMED) and caught[0].filename == __file__
     assert jlspark.fit(pd.DataFrame(NAMED), rank=1, features=["c", "a"]).input_dim == 2
 
 

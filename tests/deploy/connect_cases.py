@@ -71,6 +71,12 @@ def test_a_tree_merge_leaves_the_settings_as_found(spark, tmp_path):
     np.testing.assert_allclose(loaded.pc.toArray(), expected, atol=1e-9)
 
 
+def test_the_python_api_fits_and_updates(spark):
+    first, second = (frame_of(spark, rows, "array<double>") for rows in (ROWS[::2], ROWS[1::2]))
+    model = jlspark.update(jlspark.fit(first, rank=2), second, batch_id="b")
+    np.testing.assert_allclose(model.components, jlspark.fit(ROWS, rank=2).components, atol=1e-9)
+
+
 def test_a_bad_row_is_a_plain_error(spark):
     frame = spark.sql("SELECT * FROM VALUES (array(1d, 2d)), (array(1d)), (array(2d, 1d))")
     with pytest.raises(jlspark.InputError, match="has length 1 where 2 was expected"):

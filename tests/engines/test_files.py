@@ -1,5 +1,6 @@
 """The Parquet that people really have: read rightly, or refused, on both engines."""
 
+import base64
 import os
 import shutil
 from pathlib import Path
@@ -11,6 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, write_deltalake
 from numpy.testing import assert_allclose
+from pyarrow.parquet import encryption
 
 import jlspark
 from tests.support import read_column, write_parquet
@@ -94,6 +96,40 @@ def test_a_list_view_is_read(run):
     pq.write_table(pa.table({"features": views}), "in.parquet")
     fit(run, "in.parquet")
     assert_right()
+
+
+def test_a_null_among_lists_of_a_fixed_size_is_a_bad_row_and_no_damage(run):
+    # As Polars writes it: Parquet's plain lists, which Arrow's schema says are of a fixed size.
+    fixed = pa.schema([("features", pa.list_(pa.float64(), 3))])
+    table = pa.table({"features": [*X.tolist(), None]})
+    table = table.replace_schema_metadata({"ARROW:schemb": base64.b64encode(fixed.serialize())})
+    pq.write_table(table, "in.parquet")
+    content = Path("in.parquet").read_bytes().replace(b"ARROW:schema", b"other:schema")
+    Path("in.parquet").write_bytes(content.replace(b"ARROW:schemb", b"ARROW:schema"))
+    assert pq.read_schema("in.parquet").types == fixed.types
+    fit(run, "in.parquet", "--on-bad-rows", "skip")
+    assert_right()
+
+
+@pytest.mark.parametrize("plain_footer", [True, False])
+def test_encrypted_columns_are_left_to_spark(run, engine, plain_footer):
+    class Keys(encryption.KmsClient):
+        def wrap_key(self, key, _):
+            return base64.b64encode(key)
+
+    asked = encryption.EncryptionConfiguration(
+        "footer", column_keys={"key": ["secret"]}, plaintext_footer=plain_footer
+    )
+    factory = encryption.CryptoFactory(lambda _: Keys())
+    keys = factory.file_encryption_properties(encryption.KmsConnectionConfig(), asked)
+    table = pa.table({"features": X.tolist(), "secret": list("abcd")})
+    pq.write_table(table, "in.parquet", encryption_properties=keys)
+    if engine == "spark" and plain_footer:
+        fit(run, "in.parquet")
+        assert_right()
+    else:
+        said = fit(run, "in.parquet", code=2)
+        assert "encrypted" in said and "damaged" not in said
 
 
 def test_files_that_spark_skips_are_skipped_with_a_note(run):

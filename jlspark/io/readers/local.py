@@ -80,8 +80,6 @@ def input_of(
 
 
 def _read_parquet(found: list[_Found], options: ReadOptions, fitted: Fitted | None) -> Input:
-    if any(file.read(4) == b"PARE" for file, _ in found):
-        raise NeedsSparkError("the input is encrypted")
     columns = [_partition_column(names) for names in zip(*(way for _, way in found), strict=True)]
     shelves = [
         (read_footer(str(file.local)), {field.name: values[at] for field, values in columns})
