@@ -87,6 +87,9 @@ def project() -> None:
         "40,000 x 4,096 to 256, Parquet to Parquet, by 99th-percentile distortion", results, p99
     )
     seconds = {name: timing.seconds for name, timing in results.items()}
+    target(
+        "`RandomProjection` over the UDF", seconds[peer] / seconds["`RandomProjection`"], least=1
+    )
     target("DataFrame route over the UDF", seconds[peer] / seconds[frames], least=1.5)
     target("Parquet path over the UDF", seconds[peer] / seconds[direct], least=3)
 
@@ -143,22 +146,22 @@ with session() as spark:
 
 
 def cold() -> None:
+    """On Spark. benchmarks/local.py has the same with no Java."""
     path, out = data.parquet("fashion", data.fashion, files=2), str(data.SCRATCH / "cold")
     ours = [sys.executable, "-m", "jlspark"]
     lines = {
-        "`jlspark fit`": [*ours, "fit", path, out, "--rank", "20", "--overwrite"],
-        "MLlib: read, fit, save": [sys.executable, "-c", _MLLIB, path, out],
-        "`jlspark project`, srht": [
+        "`jlspark fit`": [
             *ours,
-            "project",
+            "fit",
             path,
             out,
-            "--dim",
-            "256",
-            "--method",
-            "srht",
+            "--rank",
+            "20",
             "--overwrite",
+            "--engine",
+            "spark",
         ],
+        "MLlib: read, fit, save": [sys.executable, "-c", _MLLIB, path, out],
     }
     works = {
         name: partial(subprocess.run, line, check=True, capture_output=True)

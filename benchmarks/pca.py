@@ -36,6 +36,10 @@ def _in_memory(rows: Array) -> Array:
     return decomposition.PCA(_RANK, random_state=0).fit(rows).components_
 
 
+def _read_and_fit(path: str) -> Array:
+    return _in_memory(data.read(path))
+
+
 def _show_blas(spark: SparkSession) -> None:
     netlib = spark._jvm.dev.ludovic.netlib
     found = (netlib.blas.BLAS, netlib.lapack.LAPACK, netlib.arpack.ARPACK)
@@ -46,7 +50,7 @@ def fashion() -> None:
     rows, path = data.fashion(), data.parquet("fashion", data.fashion, files=2)
     with session() as spark:
         _show_blas(spark)
-        vectors, arrays = data.cached(spark, path, ml_vectors=True), _arrays(spark, path)
+        vectors, arrays = data.cached(spark, path, ml_vectors=True), data.cached_arrays(spark, path)
         works = {
             "MLlib, ML vectors": partial(_mllib, vectors),
             "jlspark, ML vectors": partial(_ours, vectors),
@@ -75,13 +79,6 @@ def fashion() -> None:
         )
 
 
-def _arrays(spark: SparkSession, path: str) -> DataFrame:
-    """Cached under a plan of its own, so that a plain read of `path` does not find it."""
-    frame = spark.read.parquet(path).selectExpr("id + 0 AS id", "features")
-    frame.cache().count()
-    return frame
-
-
 def wide() -> None:
     make = partial(data.decaying, 40_000, 4096)
     path, out = data.parquet("wide", make), data.SCRATCH / "model"
@@ -91,7 +88,7 @@ def wide() -> None:
         return jlspark.load(out).components
 
     with session() as spark:
-        vectors, arrays = data.cached(spark, path, ml_vectors=True), _arrays(spark, path)
+        vectors, arrays = data.cached(spark, path, ml_vectors=True), data.cached_arrays(spark, path)
         works = {
             "jlspark, ML vectors": partial(_ours, vectors),
             "jlspark, arrays": partial(_ours, arrays),
@@ -109,7 +106,8 @@ def wide() -> None:
     timings(
         "40,000 x 4,096, by squared error over the exact SVD's", results, error_ratio(rows, _RANK)
     )
-    for name in ("jlspark, ML vectors", "jlspark, arrays", "jlspark, Parquet path"):
+    target("Speed over MLlib", peer.seconds / results["jlspark, Parquet path"].seconds, least=70)
+    for name in ("jlspark, ML vectors", "jlspark, arrays"):
         target(f"{name} over MLlib", peer.seconds / results[name].seconds, least=35)
     scans = results["`jlspark fit`"].seconds / results["Spark's no-op scan"].seconds
     target("The command's time over the scan's", scans, most=2)
@@ -117,19 +115,14 @@ def wide() -> None:
 
 def widths() -> None:
     """Time against width, from Parquet files. Writes widths.png into the scratch folder."""
-    import pyarrow.parquet as pq
     from matplotlib.figure import Figure
-
-    def read_and_fit(path: str, width: int) -> Array:
-        column = pq.read_table(path, columns=["features"])["features"].combine_chunks()
-        return _in_memory(column.flatten().to_numpy().reshape(-1, width))
 
     sizes, seconds = (256, 512, 1024, 2048, 4096, 8192, 16384), {}
     with session() as spark:
         for width in sizes:
             path = data.parquet(f"width-{width}", partial(data.decaying, 10_000, width), files=2)
             works = {"jlspark": partial(_from_path, spark, path)}
-            works["scikit-learn"] = partial(read_and_fit, path, width)
+            works["scikit-learn"] = partial(_read_and_fit, path)
             results = race(works, 5 if width == sizes[0] else 2)
             if width <= 2048:  # its time grows with the cube of the width; `wide` has 4,096
                 vectors = data.cached(spark, path, ml_vectors=True)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -45,11 +44,7 @@ def _limit(name: str, folder: Path) -> None:
         command("fit", path, data.SCRATCH / "model", "--rank", 20, "--overwrite")
         return jlspark.load(data.SCRATCH / "model").error_ratio
 
-    longer = folder.with_name(f"{folder.name}-10")  # links to the same files
-    longer.mkdir(exist_ok=True)
-    for copy, file in product(range(10), folder.glob("*.parquet")):
-        if not (link := longer / f"{copy}-{file.name}").exists():
-            link.hardlink_to(file)
+    longer = data.repeated(str(folder), 10)
     with session("2g"):
         fit(data.parquet("fashion", data.fashion, files=2))
         one, ten = (once(partial(fit, path)) for path in (folder, longer))
