@@ -8,6 +8,7 @@ so that E||Sx||^2 = ||x||^2. Stored seeds depend on these definitions: a change 
 from __future__ import annotations
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -29,7 +30,6 @@ from jlspark.core.matrix import (
     slices,
     squared_norm,
 )
-from jlspark.core.voice import QUIET
 from jlspark.projections import hadamard, rounding
 from jlspark.projections.inverse import Inverse
 
@@ -59,9 +59,10 @@ class Projection(ABC):
             for part in slices(len(out), 2**22 * len(out) // max(1, rows.size)):
                 out[part] = self.apply(rows[part].astype(np.float64))
         if are_lost:
-            QUIET.warn(
+            warnings.warn(
                 f"The rows differ too little, beside their length, for projected {out.dtype} "
-                f"values to keep their distances. {rounding.REMEDY}."
+                f"values to keep their distances. {rounding.REMEDY}.",
+                stacklevel=2,
             )
         return np.asarray(out[0]) if is_one_vector(X) else out
 

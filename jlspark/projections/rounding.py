@@ -26,10 +26,13 @@ def nearness(rows: Matrix, projected: Array) -> tuple[bool, bool]:
     """Whether a few projected rows are near enough to need float64 sums, and whether most are so
     near that their own dtype loses the distance. Ordinary rows cost a look at six results.
     """
+    if len(projected) < 2:
+        return False, False
     step = max(1, len(projected) // _WATCHED_ROWS)
     some = projected[::step].astype(np.float64)
-    gaps, sizes = squared_norms(some[1:] - some[:-1]), squared_norms(some[1:])
-    if not (near := gaps < _NEAR**2 * sizes).any():
+    moves = some[1:] - some[:-1]
+    sizes = np.einsum("ij,ij->i", some, some)[1:]
+    if not (near := np.einsum("ij,ij->i", moves, moves) < _NEAR**2 * sizes).any():
         return False, False
     given = rows[::step].astype(np.float64)
     # Measured before the projection, since repeated rows and collisions are no fault of rounding.

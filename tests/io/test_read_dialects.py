@@ -8,7 +8,7 @@ import pytest
 
 from jlspark.batches.vectors import Reason, decode
 from jlspark.core.errors import InputError
-from jlspark.io.readers import cells
+from jlspark.io.readers import cells, embeddings
 from jlspark.io.readers.decimals import decimal_mark
 from jlspark.io.readers.files import Source
 from jlspark.io.readers.formats import detect_format
@@ -137,6 +137,23 @@ def test_word_vectors_are_told_by_their_lines(saved, content, first, above):
 )
 def test_other_tables_are_not_taken_for_word_vectors(saved, content):
     assert not layout_of(saved(content)).has_words
+
+
+@pytest.mark.parametrize(
+    ("column", "width"),
+    [
+        (["[0.5, null, 2]", "[n/a, 1, 2]", "[oops, 1, 2]"], 3),
+        (["[0.1 0.2 ... 0.9]"], 1000),
+        (["0.5 1 2 3"], 4),
+        (["[101, 7592, 102]"], 0),
+        (["[see, fig., 2]"], 0),
+        (["up 1.5 in 2020"], 0),
+        (['{"score": 0.5, "n": 2}'], 0),
+        ([], 0),
+    ],
+)
+def test_an_embedding_is_told_even_when_damaged(column, width):
+    assert embeddings.width_of(column) == width
 
 
 def mark_of(*column, delimiter=";"):

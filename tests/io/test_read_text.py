@@ -218,6 +218,8 @@ def test_a_code_page_is_assumed_unless_its_text_would_be_carried(read):
     assert rows(read("Été\nname,größe,b\nAl,1,2\n".encode("cp1252"))) == [("Al", 1, 2, None)]
     with pytest.raises(InputError, match="--encoding"):
         read("prénom,a,b\nAl,1,2\n".encode("cp1252"))
+    with pytest.raises(InputError, match="--encoding"):  # its second byte is a bar
+        read("name|a|b\nAl|1|2\nポ|3|4\nBo|5|6\n".encode("cp932"), carries=False)
 
 
 def test_a_bad_cell_is_named_with_its_column_and_file(spark, cli, tmp_path):

@@ -22,6 +22,11 @@ def test_stored_centres_assign_as_they_did():
     assert (model.cost, model.sizes.tolist(), model.n_rows) == (12.5, [30, 10], 40)
 
 
+def test_a_stored_projection_remembers_that_rounding_broke_its_promise():
+    model = jlspark.load(FIXTURES.parent / "format-2/blurred_projection")
+    assert (model.eps, model.is_blurred, model.is_proved) == (0.9, True, False)
+
+
 def test_a_stored_compact_model_gives_the_same_bytes():
     model = jlspark.load(FIXTURES / "compact")
     assert model.transform(np.arange(12.0)).tobytes().hex() == "78890f3efa7f34e7dedfbe02"

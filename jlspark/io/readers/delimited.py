@@ -41,6 +41,8 @@ def read_delimited(text: TextFiles, format: str, fitted: Fitted | None) -> Input
     refuse_repeats([*names, *text.partition_names, UNREADABLE], text.source.text)
     records, tallies, statuses = survey(records)
     rows = records.rows()
+    if statuses["ragged"] or statuses["open"]:
+        text.refuse_assumed_in(rows.where("status IN ('ragged', 'open')").select("line"))
 
     def float_width(name: str) -> int:
         return embeddings.sampled_width(rows, F.col("cells")[names.index(name)])

@@ -6,20 +6,35 @@ import re
 from collections.abc import Sequence
 from statistics import mode
 
-import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 
-from jlspark.batches import vectors
+from jlspark.io.readers.cells import form_of, is_number
 
 _SAMPLE_ROWS = 100
+_SAMPLE_VALUES = 20
+# NumPy shortens arrays longer than this with an ellipsis.
+_ELIDED = 1000
 
 
 def width_of(cells: Sequence[str]) -> int:
     """The usual length of these lists of numbers. 0 if most are not such, or could all be ids."""
-    widths = [int(width) for width in vectors.lengths(pa.array(cells, pa.string())) if width]
+    widths = [width for width in map(_length, cells) if width]
     if 2 * len(widths) <= len(cells) or not any(re.search(r"\.|-[0-9]", cell) for cell in cells):
         return 0
     return mode(widths)
+
+
+def _length(cell: str) -> int:
+    """A damaged list counts too, so that it becomes a bad row and no other column is chosen."""
+    text = cell.strip()
+    values = re.findall(r"[^\s,;\[\](){}]+", text)
+    forms = [form_of(value) for value in values[:_SAMPLE_VALUES]]
+    numbers = sum(map(is_number, forms))
+    if not text.startswith(("[", "(", "{")):
+        return len(values) if numbers == len(forms) else 0
+    if numbers <= forms.count("text"):
+        return 0
+    return _ELIDED if "..." in values or "…" in values else len(values)
 
 
 def sampled_width(frame: DataFrame, column: Column) -> int:

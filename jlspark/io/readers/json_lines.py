@@ -46,6 +46,7 @@ def read_json(text: TextFiles, fitted: Fitted | None) -> Input:
     else:
         frame = _parsed(text, lines, _schema(text, lines, is_array), is_array)
 
+    text.refuse_assumed_in(frame.select(UNREADABLE))
     schema = outline(T.StructType(frame.schema.fields[:-1]))
     kinds = kinds_of(schema, (), text.options, fitted)
     steps = {field.name: [field] for field in schema}

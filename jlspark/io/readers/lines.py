@@ -79,6 +79,12 @@ class TextFiles:
         if head := self.assumed:
             raise unknown_encoding(str(head.assumed_at), "utf-8")
 
+    def refuse_assumed_in(self, unreadable: DataFrame) -> None:
+        """For a column of lines that did not parse: half a Japanese letter can be a backslash."""
+        line = F.col(unreadable.columns[0])
+        if self.assumed and unreadable.where(line.rlike(NOT_ASCII)).head(1):
+            self.refuse_assumed()
+
     def require_encoding(self) -> None:
         """For garbled lines: they are bad rows only once the encoding is named."""
         self.refuse_assumed()
