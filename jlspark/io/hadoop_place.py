@@ -8,7 +8,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -34,26 +34,30 @@ def _os_errors() -> Iterator[None]:
 
 
 class _Client:
-    """A Hadoop file system, and the classes used with it. Finding one takes six calls."""
+    """A Hadoop file system, and the classes used with it."""
 
     def __init__(self, jvm: Any, conf: Any, uri: str) -> None:
-        self.jvm, self.conf, self.path = jvm, conf, jvm.org.apache.hadoop.fs.Path
+        self.jvm, self.conf, self.find = jvm, conf, cache(lambda name: getattr(jvm, name))
+        self.path = self.find("org.apache.hadoop.fs.Path")
         self.files = self.path(uri).getFileSystem(conf)
 
     def place(self, uri: str) -> HadoopPlace:
         return HadoopPlace(self, str(self.files.makeQualified(self.path(uri)).toString()))
 
-    def array(self, kind: str, length: int) -> Any:
-        language = self.jvm.java.lang
-        return language.reflect.Array.newInstance(language.Class.forName(kind), length)
-
     def names(self, statuses: Any) -> list[str]:
-        """The paths of an array of statuses, in one call rather than several for each."""
-        paths = self.jvm.org.apache.hadoop.fs.FileUtil.stat2Paths(statuses)
-        objects = self.array("java.lang.Object", len(paths))  # py4j takes no Path[] for an Object[]
-        self.jvm.System.arraycopy(paths, 0, objects, 0, len(paths))
-        joined = self.jvm.org.apache.commons.lang3.StringUtils.join(objects, "\0")
+        """The paths of an array of statuses, in a few calls rather than several for each."""
+        exact = self._as_array_of("org.apache.hadoop.fs.FileStatus", statuses)
+        paths = self.find("org.apache.hadoop.fs.FileUtil").stat2Paths(exact)
+        objects = self._as_array_of("java.lang.Object", paths)
+        joined = self.find("org.apache.commons.lang3.StringUtils").join(objects, "\0")
         return sorted(filter(None, joined.split("\0")))
+
+    def _as_array_of(self, kind: str, array: Any) -> Any:
+        """py4j passes an array only if its type is exactly the parameter's."""
+        element, length = self.find("java.lang.Class").forName(kind), len(array)
+        copy = self.find("java.lang.reflect.Array").newInstance(element, length)
+        self.find("java.lang.System").arraycopy(array, 0, copy, 0, length)
+        return copy
 
 
 class HadoopPlace(Place):
@@ -100,12 +104,10 @@ class HadoopPlace(Place):
         return [self / uri.rpartition("/")[2] for uri in found]
 
     def files(self) -> list[str]:
-        jvm, depth = self._client.jvm, len(_steps(self._uri))
+        iterators = self._client.find("org.apache.hadoop.util.functional.RemoteIterators")
         with suppress(FileNotFoundError), _os_errors():
-            listing = self._files.listFiles(self._path, True)
-            found = jvm.org.apache.hadoop.util.functional.RemoteIterators.toList(listing)
-            statuses = found.toArray(self._client.array("org.apache.hadoop.fs.FileStatus", 0))
-            uris = self._client.names(statuses)
+            found = iterators.toList(self._files.listFiles(self._path, True))
+            uris, depth = self._client.names(found.toArray()), len(_steps(self._uri))
             return list(filter(None, ("/".join(_steps(uri)[depth:]) for uri in uris)))
         return []
 
@@ -123,7 +125,8 @@ class HadoopPlace(Place):
         try:
             stream.seek(offset)
             wanted = max(0, min(count, self.size() - offset))
-            return bytes(self._client.jvm.org.apache.commons.io.IOUtils.readFully(stream, wanted))
+            tools = self._client.find("org.apache.commons.io.IOUtils")
+            return bytes(tools.readFully(stream, wanted))
         finally:
             stream.close()
 

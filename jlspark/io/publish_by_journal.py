@@ -12,6 +12,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
+from jlspark.core.errors import InputError
 from jlspark.io.drafts import Draft, claiming, overtaken
 from jlspark.io.journal import SUCCESS, Entry, Plan, entries, files_in, for_each, is_finished
 from jlspark.io.place import Place
@@ -57,14 +58,10 @@ def is_unfinished(target: Place) -> bool:
 
 
 def tidy(target: Place) -> None:
-    """Settle what runs have left, unless that would stop one that is at work."""
+    """Settle what runs have left, unless that would stop one that has yet to commit."""
     found = entries(target)
     if found and all(entry.is_committed() or not entry.may_write() for entry in found):
-        run = _Run(target)
-        try:
-            run.begin()
-        finally:
-            run.abandon()
+        _settle(target)
 
 
 @contextmanager
@@ -89,8 +86,26 @@ def publishing(target: Place, check: Callable[[], None], rows: bool) -> Iterator
             run.commit(check)
     except BaseException:
         run.abandon()
+        _drop_spare(target)
         raise
     run.end()
+    _drop_spare(target)
+
+
+def _drop_spare(target: Place) -> None:
+    """The last run to leave clears the draft that a rival kept on its account."""
+    with suppress(InputError, OSError):
+        found = entries(target)
+        if found and not any(entry.may_write() for entry in found):
+            _settle(target)
+
+
+def _settle(target: Place) -> None:
+    run = _Run(target)
+    try:
+        run.begin()
+    finally:
+        run.abandon()
 
 
 class _Run:
@@ -180,14 +195,11 @@ class _Run:
 
     def _leave(self) -> None:
         was_overtaken, others = not self.entry.is_claimed(), self.entry.others()
-        winners = [other for other in others if was_overtaken and other.is_committed()]
-        for winner in winners:
-            if (plan := winner.plan()) is not None:
-                winner.finish(plan)
-        contested = any(other.may_write() for other in others)
-        if (contested or was_overtaken) and self.entry.is_committed():
+        for winner in others if was_overtaken else ():
+            if winner.is_committed() and (plan := winner.plan()) is not None:
+                winner.finish(plan)  # again, over whatever this run wrote too late
+        contested = was_overtaken or any(other.may_write() for other in others)
+        if contested and self.entry.is_committed():
             self.entry.release()
-            return
-        self.entry.clear()
-        for winner in () if contested else winners:
-            winner.clear()
+        else:
+            self.entry.clear()

@@ -1,0 +1,53 @@
+"""Spark's built-in catalog."""
+
+import pytest
+
+from tests.stores.table_cases import *  # noqa: F403
+from tests.stores.table_cases import days
+
+
+@pytest.fixture
+def using():
+    return "USING parquet"
+
+
+@pytest.mark.parametrize(
+    "definition, flags, said",
+    [
+        ("(id INT, day STRING, reduced ARRAY<DOUBLE>) USING orc", [], "of type int"),
+        ("(id BIGINT, reduced ARRAY<DOUBLE>) USING orc", [], "has the columns id, reduced"),
+        ("(id INT) USING orc", ["--replace-partitions"], "needs a table with partitions"),
+        ("(id INT) USING orc", ["--partition-by", "day"], "partitioned by no column"),
+        (
+            "(id INT) USING orc OPTIONS (partitionOverwriteMode 'static') PARTITIONED BY (day INT)",
+            ["--replace-partitions"],
+            "sets partitionOverwriteMode",
+        ),
+    ],
+)
+def test_a_table_that_does_not_fit_is_refused(spark, name, project, definition, flags, said):
+    spark.sql(f"CREATE TABLE {name} {definition}")
+    assert said in project("b", "--overwrite", *flags, code=2).err
+
+
+def test_a_session_that_overwrites_dynamically_keeps_other_partitions(spark, name, project):
+    assert "will forget the table" in project("both", "--partition-by", "day").err
+    spark.conf.set(key := "spark.sql.sources.partitionOverwriteMode", "dynamic")
+    try:
+        project("b", "--overwrite")
+        assert len(days(spark, name)) == 7 and spark.conf.get(key) == "dynamic"
+    finally:
+        spark.conf.unset(key)
+
+
+@pytest.mark.parametrize(
+    "flags, said",
+    [
+        (["--output-table", "a; DROP TABLE b"], "is no table name"),
+        (["--output-table", "missing.t"], "Cannot write the table missing.t"),
+        (["--output-table", "t", "--engine", "local"], "it writes a table"),
+        (["--replace-partitions"], "is for --output-table"),
+    ],
+)
+def test_flags_that_name_no_table_are_refused(cli, name, flags, said):
+    assert said in cli("project", "b", "out", "--dim", 2, *flags, code=2).err
