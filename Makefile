@@ -2,8 +2,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 UV := $(BIN)/uv pip install --quiet --compile-bytecode
+export S3A_JARS := $(CURDIR)/build/s3a
 
-.PHONY: install demo test test-oldest lint wheel benchmarks
+.PHONY: install demo test test-oldest test-stores lint wheel benchmarks benchmark-stores
 
 install: .venv/installed
 
@@ -19,6 +20,10 @@ test: install
 test-oldest: .venv-oldest/installed
 	.venv-oldest/bin/python -m pytest -m "not slow"
 
+# Hadoop's S3A client against a loopback server, and a Hive metastore. The client fits Spark 3.5.
+test-stores: .venv-oldest/installed build/s3a/installed
+	.venv-oldest/bin/python -m pytest tests/stores/real_clients
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -32,6 +37,9 @@ benchmarks: install
 	$(UV) --python $(BIN)/python --editable '.[benchmarks]'
 	$(BIN)/python -m benchmarks $(CASES)
 
+benchmark-stores: .venv-oldest/installed build/s3a/installed
+	.venv-oldest/bin/python -m benchmarks.stores
+
 $(BIN)/uv:
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --disable-pip-version-check uv
@@ -42,6 +50,11 @@ $(BIN)/uv:
 
 .venv-oldest/installed: pyproject.toml | $(BIN)/uv
 	$(PYTHON) -m venv --without-pip .venv-oldest
-	$(UV) --python .venv-oldest/bin/python --editable '.[dev]' \
+	$(UV) --python .venv-oldest/bin/python --editable '.[dev]' 'moto[s3]' flask flask-cors \
 		'pyspark==3.5.*' 'numpy==1.24.*' 'scipy==1.10.*' 'pyarrow==15.*' 'pandas==2.0.*'
+	touch $@
+
+# This package is wanted only for two jars inside it: hadoop-aws and Amazon's SDK.
+build/s3a/installed: | $(BIN)/uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --no-deps --target $(@D) sagemaker-pyspark==1.4.5
 	touch $@

@@ -23,7 +23,7 @@ def update(run: Run) -> None:
     in_place = is_same(source, target) and not (last_published(source) / INSIDE_OUTPUT).exists()
     old = run.read_model(run.paths.update, LowRankModel, replaceable=in_place)
     settings = asked.for_model(old)
-    found = run.read_input(old)
+    found = run.read_input(old, weight_col=settings.weight_col)
     table = cache(lambda: run.open_table(found, *settings.inputs(found.features, old.input_dim)))
     with run.publishing() as folder:
         # From here on, a run that publishes first also stops this one.
