@@ -167,6 +167,11 @@ class Centred:
         return np.asarray(self.rows.T @ left)
 
 
+def column_sums(rows: Array, weights: Array | None = None) -> Array:
+    """In float64, whatever the rows are."""
+    return np.asarray(rows.sum(axis=0, dtype=np.float64) if weights is None else weights @ rows)
+
+
 def column_squares(rows: Array) -> Array:
     return np.asarray(np.einsum("ij,ij->j", rows, rows))
 

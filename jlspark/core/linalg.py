@@ -59,31 +59,28 @@ def top_eigen(upper: Array, count: int) -> tuple[Array, Array]:
     return values[::-1][:count], vectors[:, ::-1][:, :count]
 
 
-def bound_on_eigenvalues(matrix: Array, start: Array) -> float | None:
-    """A proved bound, a few percent above the largest eigenvalue of a symmetric matrix, or None.
-
-    Lanczos steps from `start` estimate it, and a Cholesky factor of bound * I - matrix is proof.
-    """
-    steps = min(_LANCZOS_STEPS, len(matrix))
-    basis, images = np.zeros((2, steps, len(matrix)), matrix.dtype)
-    vector = start.astype(matrix.dtype)
-    for step in range(steps):
+def top_estimate(matrix: Array) -> float:
+    """The largest eigenvalue of a symmetric matrix by a few Lanczos steps, usually a little low."""
+    size = len(matrix)
+    basis, images = np.zeros((2, min(_LANCZOS_STEPS, size), size), matrix.dtype)
+    vector = np.cos(np.arange(size) ** 2 / math.e).astype(matrix.dtype)
+    for step in range(len(basis)):
         if not (norm := math.sqrt(vector @ vector)) > 0:
             break
         basis[step] = vector / norm
         images[step] = matrix @ basis[step]
         vector = images[step] - (basis @ images[step]) @ basis
         vector -= (basis @ vector) @ basis
-    with suppress(LinAlgError):
-        estimate = float(np.linalg.eigvalsh(basis @ images.T)[-1])
-        for bound in (1.03 * estimate, 1.15 * estimate):
-            shifted = -matrix
-            shifted.flat[:: len(matrix) + 1] += bound
-            potrf = scipy.linalg.get_lapack_funcs("potrf", (shifted,))
-            factor, failed = potrf(shifted.T, lower=True, overwrite_a=True, clean=False)
-            if not failed and np.isfinite(factor.diagonal()).all():
-                return bound
-    return None
+    return float(np.linalg.eigvalsh(basis @ images.T)[-1])
+
+
+def is_below(matrix: Array, bound: float) -> bool:
+    """Whether every eigenvalue of a symmetric matrix is under `bound`, which Cholesky proves."""
+    shifted = -matrix
+    shifted.flat[:: len(matrix) + 1] += bound * (1 - len(matrix) * np.finfo(matrix.dtype).eps)
+    potrf = scipy.linalg.get_lapack_funcs("potrf", (shifted,))
+    factor, failed = potrf(shifted.T, lower=True, overwrite_a=True, clean=False)
+    return not failed and bool(np.isfinite(factor.diagonal()).all())
 
 
 def add_gram(rows: Array, upper: Array, *, keep: bool) -> None:
@@ -129,7 +126,7 @@ def compress(rows: Array) -> Array:
     gram = rows.T @ rows
     live = np.flatnonzero(gram.diagonal())  # constant columns are common, and need no fallback
     whole = len(live) == len(gram)
-    factor = cholesky(gram if whole else gram[np.ix_(live, live)], 1e-8)
+    factor = _cholesky(gram if whole else gram[np.ix_(live, live)], 1e-8)
     if factor is not None and whole:
         return factor
     out = np.zeros((len(live), rows.shape[1]))
@@ -139,13 +136,19 @@ def compress(rows: Array) -> Array:
 
 def orthonormal(columns: Array) -> Array:
     """Orthonormal columns, the first j of which span the first j given, or complete them."""
-    factor = cholesky(columns.T @ columns, 1e-3)
-    if factor is None:
-        return np.ascontiguousarray(scipy.linalg.qr(columns, mode="economic")[0])
-    return np.asarray(columns @ np.linalg.inv(factor))
+    if not columns.size:
+        return columns
+    for least in (1e-8, 1e-3):
+        gram = columns.T @ columns
+        if (factor := _cholesky(gram, least)) is None:
+            break
+        columns = columns @ scipy.linalg.lapack.dtrtri(factor.T, lower=True)[0].T
+        if np.all(factor.diagonal() ** 2 > 1e-3 * gram.diagonal()):
+            return columns  # otherwise digits were lost, which a second round restores
+    return np.ascontiguousarray(scipy.linalg.qr(columns, mode="economic")[0])
 
 
-def cholesky(gram: Array, least: float) -> Array | None:
+def _cholesky(gram: Array, least: float) -> Array | None:
     """R with R^T R = gram, if each column has the share `least` outside the span of earlier ones.
 
     The test is relative to each column, so columns in very different units pass it.

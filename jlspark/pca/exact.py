@@ -17,7 +17,7 @@ from numpy.linalg import LinAlgError
 from scipy import sparse
 
 from jlspark.core import linalg
-from jlspark.core.blocks import WeightedBlocks, column_squares
+from jlspark.core.blocks import WeightedBlocks, column_squares, column_sums
 from jlspark.core.matrix import Array, Matrix, slices
 from jlspark.pca import covariance, summaries
 from jlspark.pca.covariance import Covariance
@@ -167,7 +167,11 @@ class _Products:
         each = np.ones(count) if weights is None else weights
         with np.errstate(over="ignore", invalid="ignore"):
             np.subtract(block, origin, out=rows)
-            sums = _sums(block, rows, weights, self._origin) if self._center else 0
+            sums = np.zeros(width)  # to float64's precision, as the mean is stored so
+            if self._center and dtype is np.float64:
+                sums = each @ rows
+            elif self._center:
+                sums = column_sums(block, weights) - each.sum() * self._origin
             if weights is not None:
                 rows *= np.sqrt(weights).astype(dtype)[:, np.newaxis]
         if not safe(rows):
@@ -199,12 +203,3 @@ class _Products:
         for at, row in enumerate(covariance.rows_of(self._triangle, len(self._run))):
             row += self._run[at, at:]
         self._run_rows = 0
-
-
-def _sums(block: Array, centred: Array, weights: Array | None, origin: Array) -> Array:
-    """The columns' sums about the origin, to float64's precision, as the mean is stored so."""
-    if centred.dtype == np.float64:
-        return np.asarray((np.ones(len(block)) if weights is None else weights) @ centred)
-    if weights is None:
-        return np.asarray(block.sum(axis=0, dtype=np.float64) - len(block) * origin)
-    return np.asarray(weights @ (block - origin))

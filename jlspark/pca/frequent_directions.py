@@ -143,10 +143,10 @@ class Stream:
             self.update(rows[part].toarray(), None if weights is None else weights[part])
 
     def _with_dense(self, sketch: Sketch, block: Array, weights: Array | None) -> Sketch:
-        stacked = steps.absorb(sketch, block, weights)
         if self._narrow:
-            return steps.compress(stacked)
-        return quick_shrink(sketch, stacked) or steps.shrink(stacked)
+            return steps.compress(steps.absorb(sketch, block, weights))
+        quick = quick_shrink(sketch, block, weights)
+        return quick or steps.shrink(steps.absorb(sketch, block, weights))
 
     def _of_sparse(self, block: Matrix, weights: Array | None) -> Sketch:
         size, center, count = self._sketch.size, self._sketch.center, block.shape[0]

@@ -1,63 +1,110 @@
-"""A shrink with no eigendecomposition, for a block that brings no strong new direction.
+"""Adding a block to a sketch with no full eigendecomposition, in float32 where that is safe.
 
-Let C be the sketch B with a block X under it, and V an orthonormal basis of B's rows. For Q that
-spans C V^T, the new sketch Q^T C is one step of subspace iteration. What it leaves out is a Schur
-complement of C^T C, so it is positive semidefinite and at most X's part outside V, whose squared
-norm is the top eigenvalue of X X^T - (X V^T)(X V^T)^T. That is the step's delta.
-
-Only Q and delta come from float32 products. Any orthonormal Q is sound, and delta allows for them.
+Let C be the sketch with the block under it, and K = C C^T. For any orthonormal Q and any shares
+c <= 1, the new sketch diag(c) Q^T C leaves out a positive semidefinite part. So Q need only be
+good, and subspace iteration on K finds it. Lanczos steps estimate the norm of that part, and a
+Cholesky factorisation proves a bound on it, which is the step's delta.
 """
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from jlspark.core import linalg
-from jlspark.core.matrix import squared_norm
+from jlspark.core.matrix import Array, squared_norm
+from jlspark.pca import sketch as steps
 from jlspark.pca.sketch import Sketch
 
-#: Under this share of the mass discarded, float32's allowance would be much of each delta.
-_SINGLE_SHARE = 0.03
+#: For each iteration in turn, the multiples of the estimate to try to prove.
+_MARGINS = ((1.03, 1.12), (1.03, 1.12, 1.3))
+#: The share of delta that a direction may give up. The rest covers what Q has not resolved.
+_TAKEN = 0.9
+#: Narrower blocks cost too little for float32 to be worth rounding the sketch itself.
+_SINGLE_WIDTH = 1024
+#: float32 is used while its allowance is under this share of a delta.
+_BEARABLE = 0.03
 
 
-def quick_shrink(before: Sketch, stacked: Sketch) -> Sketch | None:
-    """`stacked`, which is `before` and a block, at its size. None if only `shrink` will do."""
-    size, rows = stacked.size, stacked.rows
-    if len(before.rows) != size or before.columns is not None or not before.credit:
+def quick_shrink(sketch: Sketch, block: Array, weights: Array | None) -> Sketch | None:
+    """The sketch with these rows too, at its size. None if only `shrink` will do."""
+    if sketch.columns is not None or not sketch.shrinkage or len(block) <= sketch.size:
         return None
-    old, block = rows[:size], rows[size:]
-    factor = linalg.cholesky(old @ old.T, 0.5)  # nearly orthogonal rows, or rounding would grow
-    total = float(stacked.squares.sum())
-    mass, allowance = total - float(before.squares.sum()), linalg.rounding(total, stacked.width)
-    if factor is None or 1e8 * allowance > before.discarded or 1e6 * allowance > mass:
-        return None
-
-    single = before.discarded > _SINGLE_SHARE * total and mass > 1e-20 and total < 1e30
-    local = rows.astype(np.float32) if single else rows
-    scores = (local[:size] @ local[size:].T).T @ np.linalg.inv(factor)
-    near = scores.astype(local.dtype)
-    outside = local[size:] @ local[size:].T
-    outside -= near @ near.T
-    outside /= mass
-    bound = linalg.bound_on_eigenvalues(outside, np.cos(np.arange(len(block)) ** 2 / math.e))
-    if bound is None:
-        return None
-    delta = mass * (bound + single * 2 * linalg.SINGLE_ROUNDING) + allowance
-    if delta > factor.diagonal().min() ** 2:  # the block has a direction that deserves a place
+    # The steps so far tell what to expect, and the bounds hold even if they mislead.
+    total = float(sketch.squares.sum())
+    single = linalg.SINGLE_ROUNDING * total < _BEARABLE * sketch.shrinkage
+    rounded = single and block.dtype == np.float32 and sketch.width >= _SINGLE_WIDTH
+    rounded = rounded and sketch.weight * squared_norm(sketch.mean) < 1e3 * total
+    rows = np.empty(block.shape, np.float32 if rounded else np.float64)
+    with np.errstate(over="ignore", invalid="ignore"):  # such a block is refused below
+        grown = steps.centred(sketch, block, weights, rows)
+    mass, old = float(grown.squares.sum()) - total, sketch.rows
+    noise = linalg.rounding(total + mass, sketch.width)
+    if not 1e6 * noise < min(mass, sketch.shrinkage) or (single and not 1e-20 < mass < 1e30 - total):
         return None
 
-    new = linalg.orthonormal(np.vstack([factor.T, scores])).T @ rows
-    cut = mass + squared_norm(factor) - squared_norm(new)
-    if cut + before.credit < (size + 1) * delta:
+    gram = _gram(old, rows.astype(np.float32, copy=False) if single else rows)
+    both = mass + float(gram.diagonal()[: len(old)].sum())
+    gram /= mass  # which keeps float32 in range
+    allowance = noise + single * linalg.SINGLE_ROUNDING * mass
+    slip = allowance if rounded else noise  # in the new rows themselves
+    credit = (sketch.credit - (sketch.size + 1) * (allowance + slip)) / mass
+    # Start from the sketch's own rows. To subtract, Q must be sharper, which takes spare columns.
+    image = gram[:, : sketch.size if 20 * sketch.credit > sketch.discarded else 3 * sketch.size // 2]
+    for margins in _MARGINS:
+        basis = linalg.orthonormal(image)
+        image = gram @ basis
+        if found := _rotation(gram, basis, image, sketch.size, credit, margins):
+            break
+    else:
         return None
+    rotation, delta = found
+    new = rotation[:, : len(old)] @ old
+    new += rotation[:, len(old) :].astype(rows.dtype) @ rows
     return replace(
-        stacked,
+        grown,
         rows=new,
-        shrinkage=stacked.shrinkage + delta,
-        discarded=stacked.discarded + cut,
-        rounding=stacked.rounding + allowance,
-        cancelled=stacked.cancelled + allowance,
+        shrinkage=grown.shrinkage + delta * mass + allowance,
+        discarded=grown.discarded + both - squared_norm(new),
+        rounding=grown.rounding + slip,
+        cancelled=grown.cancelled + slip,
     )
+
+
+def _gram(old: Array, rows: Array) -> Array:
+    """K. The sketch's own part grows with the stream, and is float64 whatever `rows` are."""
+    split = len(old)
+    gram = np.empty((split + len(rows),) * 2)
+    across = rows @ old.astype(rows.dtype, copy=False).T
+    gram[:split, :split], gram[:split, split:] = old @ old.T, across.T
+    gram[split:, :split], gram[split:, split:] = across, rows @ rows.T
+    return gram
+
+
+def _rotation(
+    gram: Array, basis: Array, image: Array, size: int, credit: float, margins: Sequence[float]
+) -> tuple[Array, float] | None:
+    """diag(c) Q^T, with Q the best in `basis`, and a proved delta that it discards enough for."""
+    values, turn = np.linalg.eigh(basis.T @ image)
+    values, turn = values[: -size - 1 : -1], np.ascontiguousarray(turn[:, : -size - 1 : -1])
+    basis, image = basis @ turn, image @ turn
+    # K on the space outside Q, and the columns by which Q's directions are still coupled to it.
+    coupling = image - basis * values
+    outside = np.hstack([basis, coupling]) @ np.hstack([image, basis]).T
+    outside = np.subtract(gram, outside, out=outside).astype(np.float32)
+    cut, estimate = float(gram.trace() - values.sum()), linalg.top_estimate(outside)
+    if not 1e3 * linalg.EPS * values[0] < min(estimate, values[-1]) or estimate > 4 * values[-1]:
+        return None  # a direction that deserves a place was missed, or only rounding is left
+    for margin in margins:
+        delta = margin * estimate
+        owed, most = (size + 1) * delta - cut - credit, np.minimum(values, _TAKEN * delta)
+        if owed > most.sum():
+            return None
+        taken = steps.from_the_weakest(owed, most)
+        # By a Schur complement, all that is left out is at most delta if this matrix is.
+        drag = (coupling * np.sqrt(taken / values / (delta - taken)))[:, taken > 0].astype("f")
+        if linalg.is_below(outside + drag @ drag.T.copy() if owed > 0 else outside, delta):
+            return (basis * np.sqrt(1 - taken / values)).T[taken < values], delta
+    return None

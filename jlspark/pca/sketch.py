@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jlspark.core import linalg
-from jlspark.core.blocks import column_squares, scatter, spread, union
+from jlspark.core.blocks import column_squares, column_sums, scatter, spread, union
 from jlspark.core.limits import check_size
 from jlspark.core.matrix import Array, squared_norm
 
@@ -62,7 +62,8 @@ class Sketch:
     @property
     def credit(self) -> float:
         """The mass discarded beyond what the worst case needs."""
-        return max(0.0, self.discarded - (self.size + 1) * (self.shrinkage + self.residual))
+        bound = self.shrinkage + self.residual + self.cancelled
+        return max(0.0, self.discarded - (self.size + 1) * bound)
 
 
 def empty(width: int, size: int, center: bool) -> Sketch:
@@ -81,7 +82,7 @@ def shrink(sketch: Sketch) -> Sketch:
     values, left = linalg.spectrum(rows, size + 1)
     delta, cut = float(values[size]), float(values[size:].sum())
     owed = (size + 1) * delta - cut - sketch.credit
-    taken = np.clip(owed - delta * np.arange(size), 0, delta)[::-1]  # from the weakest upwards
+    taken = from_the_weakest(owed, np.full(size, delta))
     kept = np.flatnonzero(values[:size] > taken)
     # Row i of U^T C is s_i v_i, and it is scaled to sqrt(s_i^2 - taken_i) v_i.
     rotation = left[:, kept].T * np.sqrt(1 - taken[kept] / values[kept])[:, np.newaxis]
@@ -92,6 +93,12 @@ def shrink(sketch: Sketch) -> Sketch:
         discarded=sketch.discarded + cut + float(taken.sum()),
         rounding=sketch.rounding + linalg.rounding(float(values.sum()), rows.shape[1]),
     )
+
+
+def from_the_weakest(owed: float, most: Array) -> Array:
+    """What each direction, strongest first, gives towards `owed`, when it can give `most`."""
+    weaker = np.cumsum(most[::-1])[::-1] - most
+    return np.asarray(np.clip(owed - weaker, 0, most))
 
 
 def compress(sketch: Sketch) -> Sketch:
@@ -105,33 +112,48 @@ def compress(sketch: Sketch) -> Sketch:
 
 def absorb(sketch: Sketch, block: Array, weights: Array | None = None) -> Sketch:
     """Stack dense rows under the sketch. The caller shrinks."""
-    width, old, count = sketch.width, len(sketch.rows), len(block)
+    old, width = len(sketch.rows), sketch.width
     check_size(min(sketch.size, width), width)
-    rows = np.empty((old + count, width))
+    rows = np.empty((old + len(block), width))
     rows[:old] = spread(sketch.rows, sketch.columns, None, width)
+    return replace(centred(sketch, block, weights, out=rows[old:]), rows=rows)
+
+
+def centred(sketch: Sketch, block: Array, weights: Array | None, out: Array) -> Sketch:
+    """The sketch counting the block in all but its rows, and in `out` the rows still to be added.
+
+    `out` is float32 only where the mean is not far larger than the spread.
+    """
+    width, count = sketch.width, len(block)
     mean, squares = (spread(a, sketch.columns, None, width) for a in (sketch.mean, sketch.squares))
     each = np.ones(count) if weights is None else weights
-    new, weight, allowance = rows[old:], float(each.sum()), 0.0
+    weight, allowance = float(each.sum()), 0.0
     total = sketch.weight + weight
-    new[:] = block
     if sketch.center:
         # Measuring from the mean so far lets a large mean cancel before anything is squared.
-        origin = mean if sketch.weight else new[0].copy()
-        new -= origin
-        gap = each @ new / weight
-        # Leaving this much of the gap in every row equals centring the block and adding the
+        origin = mean if sketch.weight else block[0].astype(np.float64)
+        # Leaving the rest of the gap in every row equals centring the block and adding the
         # row sqrt(n1 n2 / (n1 + n2)) * gap.
-        new -= (1 - math.sqrt(sketch.weight / total)) * gap
+        share = 1 - math.sqrt(sketch.weight / total)
+        if out.dtype == np.float32:
+            gap = column_sums(block, weights) / weight - origin
+            np.subtract(block, (origin + share * gap).astype(np.float32), out=out)
+        else:
+            out[:] = block
+            out -= origin
+            gap = each @ out / weight
+            out -= share * gap
         mean = origin + gap * (weight / total)
         allowance = mean_rounding(mean, gap, sketch.weight * weight / total)
+    else:
+        out[:] = block
     if weights is not None:
-        new *= np.sqrt(weights)[:, np.newaxis]
+        out *= np.sqrt(weights)[:, np.newaxis]
     return replace(
         sketch,
         columns=None,
-        rows=rows,
         mean=mean,
-        squares=squares + column_squares(new),
+        squares=squares + column_squares(out),
         n_rows=sketch.n_rows + count,
         weight=total,
         rounding=sketch.rounding + allowance,
