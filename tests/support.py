@@ -9,9 +9,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jlspark import FrequentDirections
+from jlspark.core.voice import Voice
+from jlspark.local import memory
+from jlspark.local.table import open_table
 from jlspark.pca import model as low_rank
-from jlspark.pca import updates
+from jlspark.pca import passes, updates
 from jlspark.pca.settings import FitSettings
+from jlspark.pca.update_settings import UpdateSettings
 
 
 def decaying(count, width, seed=0):
@@ -62,3 +66,36 @@ def squared_error(rows, components):
 
 def best_error(rows, rank):
     return float(np.sum(np.linalg.svd(rows, compute_uv=False)[rank:] ** 2))
+
+
+def table_of(rows, settings, weights=None):
+    """Rows in memory as the table that a fit with these settings reads."""
+    columns = {"features": rows} | ({} if weights is None else {"w": weights})
+    return open_table(memory.of_arrays(columns), *settings.inputs("features"))
+
+
+def fit_rows(rows, rank=None, weights=None, voice=None, **options):
+    """A whole fit on the local engine. Its warnings go to `voice`, or nowhere."""
+    settings = FitSettings(rank, weight_col=None if weights is None else "w", **options)
+    return passes.fit(table_of(rows, settings, weights), settings, voice or Heard())[0]
+
+
+def update_rows(model, rows, name="new", weights=None, **options):
+    table = table_of(rows, model.settings, weights)
+    return passes.update(lambda: table, model, UpdateSettings(name, **options), Heard())[0]
+
+
+class Heard(Voice):
+    def __init__(self):
+        self.steps, self.notes, self.warnings = [], [], []
+        self.step, self.note, self.warn = self.steps.append, self.notes.append, self.warnings.append
+
+
+def power_law(count, width, power, seed=0, dtype=np.float32):
+    """Gaussian rows whose column i has the variance i^-power."""
+    rows = np.random.default_rng(seed).standard_normal((count, width), dtype)
+    return rows * (np.arange(1, width + 1) ** (-power / 2)).astype(dtype)
+
+
+def centre(rows):
+    return rows - rows.mean(axis=0, dtype=np.float64)

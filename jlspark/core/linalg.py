@@ -45,7 +45,21 @@ def spectrum(rows: Array, needed: int) -> tuple[Array, Array]:
         if len(values) == 0 or values[-min(needed, len(values))] > _RESOLVED * values[-1]:
             return np.maximum(values[::-1], 0), vectors[:, ::-1]
     vectors, singular, _ = svd(_triangle(rows.T).T)
+    top = int(np.count_nonzero(singular > _RESOLVED * singular.max(initial=0)))
+    if 0 < top < min(needed, len(singular)) and _is_graded(rows):
+        # Rounding in a huge column lies along the top directions, and goes when they are removed.
+        rest, held = vectors[:, top:].T @ rows, orthonormal(rows.T @ vectors[:, :top])
+        rest -= (rest @ held) @ held.T
+        values, turn = spectrum(rest, needed - top)
+        vectors = np.hstack([vectors[:, :top], vectors[:, top:] @ turn])
+        return np.r_[singular[:top] ** 2, np.minimum(values, singular[top - 1] ** 2)], vectors
     return singular**2, vectors
+
+
+def _is_graded(rows: Array) -> bool:
+    """Whether some column is so small that the largest one's rounding could hide it."""
+    sizes = np.abs(rows).max(axis=0)
+    return bool(sizes[sizes > 0].min() < _RESOLVED * sizes.max())
 
 
 def top_eigen(upper: Array, count: int) -> tuple[Array, Array]:

@@ -27,16 +27,22 @@ def advise(model: LowRankModel, voice: Voice) -> None:
             voice.warn(text)
 
 
+def hidden_by_rounding(model: LowRankModel) -> bool:
+    """Whether no ratio is certain, and the columns' sizes differ enough to be the cause."""
+    live = model.sketch.squares[model.sketch.squares > 0]
+    return model.certificate.ratio is None and live.size > 0 and live.max() > 1e9 * live.min()
+
+
 def _units(model: LowRankModel) -> str | None:
     """Columns in other units, which the components then merely repeat."""
-    squares, uncertain = model.sketch.squares, model.certificate.ratio is None
+    squares = model.sketch.squares
     if model.input_dim == 1 or not squares.any():
         return None
     heaviest = int(squares.argmax())
     share, name = float(squares[heaviest] / squares.sum()), column_name(model, heaviest)
     name = f"The column {name!r}" if model.layout.columns else name.capitalize()
     remedy = "If the columns are in different units, add --scale (scale=True in Python)."
-    if uncertain and squares[heaviest] > 1e9 * squares[squares > 0].min():
+    if hidden_by_rounding(model):
         return (
             f"No ratio to the best error is certain. {name} is so much larger than others that "
             f"rounding hides them. {remedy}"

@@ -13,8 +13,8 @@ from jlspark.core.blocks import spread
 from jlspark.core.errors import InputError
 from jlspark.core.matrix import Array, as_matrix, is_one_vector
 from jlspark.core.model import Json, Model, RowMap
+from jlspark.pca import export, summaries
 from jlspark.pca import sketch as steps
-from jlspark.pca import summaries
 from jlspark.pca.batches import Batch
 from jlspark.pca.certificate import Certificate, certify, intervals, round_up
 from jlspark.pca.preparation import PLAIN, Preparation
@@ -134,6 +134,18 @@ class LowRankModel(Model):
                     f"Fit it without, and {name} the rows in a step of your own."
                 )
         return self.linear_part()
+
+    def to_sklearn(self) -> Any:
+        """A fitted scikit-learn PCA, or a Pipeline around one, with the same `transform`."""
+        return export.to_sklearn(self)
+
+    def to_mllib(
+        self, spark: Any, *, input_col: str | None = None, output_col: str = "reduced"
+    ) -> Any:
+        """A PipelineModel of Spark's own stages, for a column of ML vectors. Scala can load it."""
+        from jlspark.ml.export import to_mllib
+
+        return to_mllib(self, spark, input_col, output_col)
 
     def linear_part(self) -> tuple[Array, Array]:
         """(W, b): the affine map between normalising the input and normalising the output."""

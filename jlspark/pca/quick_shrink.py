@@ -9,9 +9,11 @@ Cholesky factorisation proves a bound on it, which is the step's delta.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from numpy.linalg import LinAlgError
 
 from jlspark.core import linalg
 from jlspark.core.matrix import Array, squared_norm
@@ -33,16 +35,16 @@ def quick_shrink(sketch: Sketch, block: Array, weights: Array | None) -> Sketch 
     if sketch.columns is not None or not sketch.shrinkage or len(block) <= sketch.size:
         return None
     # The steps so far tell what to expect, and the bounds hold even if they mislead.
-    total = float(sketch.squares.sum())
-    single = linalg.SINGLE_ROUNDING * total < _BEARABLE * sketch.shrinkage
+    total, size, old = float(sketch.squares.sum()), sketch.size, sketch.rows
+    single = linalg.SINGLE_ROUNDING * total < _BEARABLE * sketch.shrinkage and 1e-15 < total < 1e25
     rounded = single and block.dtype == np.float32 and sketch.width >= _SINGLE_WIDTH
     rounded = rounded and sketch.weight * squared_norm(sketch.mean) < 1e3 * total
     rows = np.empty(block.shape, np.float32 if rounded else np.float64)
     with np.errstate(over="ignore", invalid="ignore"):  # such a block is refused below
         grown = steps.centred(sketch, block, weights, rows)
-    mass, old = float(grown.squares.sum()) - total, sketch.rows
+    mass = float(grown.squares.sum()) - total
     noise = linalg.rounding(total + mass, sketch.width)
-    if not 1e6 * noise < min(mass, sketch.shrinkage) or (single and not 1e-20 < mass < 1e30 - total):
+    if not 1e6 * noise < min(mass, sketch.shrinkage):
         return None
 
     gram = _gram(old, rows.astype(np.float32, copy=False) if single else rows)
@@ -50,15 +52,17 @@ def quick_shrink(sketch: Sketch, block: Array, weights: Array | None) -> Sketch 
     gram /= mass  # which keeps float32 in range
     allowance = noise + single * linalg.SINGLE_ROUNDING * mass
     slip = allowance if rounded else noise  # in the new rows themselves
-    credit = (sketch.credit - (sketch.size + 1) * (allowance + slip)) / mass
+    credit = (sketch.credit - (size + 1) * (allowance + slip)) / mass
     # Start from the sketch's own rows. To subtract, Q must be sharper, which takes spare columns.
-    image = gram[:, : sketch.size if 20 * sketch.credit > sketch.discarded else 3 * sketch.size // 2]
-    for margins in _MARGINS:
-        basis = linalg.orthonormal(image)
-        image = gram @ basis
-        if found := _rotation(gram, basis, image, sketch.size, credit, margins):
-            break
-    else:
+    image = gram[:, : size if 20 * sketch.credit > sketch.discarded else 3 * size // 2]
+    found = None
+    with suppress(LinAlgError):
+        for margins in _MARGINS:
+            basis = linalg.orthonormal(image)
+            image = gram @ basis
+            if found := _rotation(gram, basis, image, size, credit, margins):
+                break
+    if found is None:
         return None
     rotation, delta = found
     new = rotation[:, : len(old)] @ old

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from jlspark.core.blocks import spread
+from jlspark.core.blocks import gather, spread
 from jlspark.core.matrix import (
     Array,
     Matrix,
@@ -34,7 +34,7 @@ class Scores:
         source = rows = self.preparation.filled(rows)
         if self.columns is not None:
             require_usable(rows)  # a NaN in a column that is about to go would pass unseen
-            rows = rows[:, self.columns]
+            rows = _narrowed(rows, self.columns)
         with np.errstate(over="ignore", invalid="ignore"):
             out = checked_result(self._product(rows), source)
         return np.asarray(unit_rows(out)) if self.unit_length else out
@@ -96,7 +96,7 @@ class Residual:
         require_usable(rows)
         outside = np.zeros(rows.shape[0])
         if self.columns is not None:
-            outside, rows = self._outside(rows), rows[:, self.columns]
+            outside, rows = self._outside(rows), _narrowed(rows, self.columns)
         if not sparse.issparse(rows):
             return np.asarray(outside + self._directly(rows))
         # The difference of two squared lengths keeps rows sparse, unless it cancels.
@@ -119,5 +119,21 @@ class Residual:
         """The mass in columns that the fit never saw in use."""
         assert self.columns is not None
         rest = sparse.csr_matrix(rows, copy=True)
-        rest.data[np.isin(rest.indices, self.columns)] = 0
+        rest.data[_places(rest, self.columns) >= 0] = 0
         return squared_norms(rest)
+
+
+def _narrowed(rows: Matrix, columns: Array) -> Matrix:
+    """rows[:, columns], which SciPy would pay for by the width."""
+    if not sparse.issparse(rows) or rows.shape[1] < 16 * rows.nnz:
+        return rows[:, columns]
+    places = _places(rows, columns)
+    parts = np.where(places < 0, 0, rows.data), np.maximum(places, 0), rows.indptr.copy()
+    narrow = sparse.csr_matrix(parts, (rows.shape[0], len(columns)))
+    narrow.eliminate_zeros()
+    return narrow
+
+
+def _places(rows: Matrix, columns: Array) -> Array:
+    """Where each stored value's column is among `columns`, or -1."""
+    return gather(np.arange(len(columns)), columns, rows.indices, rows.shape[1], -1)

@@ -6,34 +6,40 @@ import math
 
 import numpy as np
 
-from jlspark.pca.advice import column_name
+from jlspark.pca.advice import column_name, hidden_by_rounding
 from jlspark.pca.model import LowRankModel, round_up
+from jlspark.report import preparation
 from jlspark.report.chart import Chart, counting, linear, logarithmic, percent
 from jlspark.report.markup import Markup, folded, panel, table, tag
 
 _HEAVIEST = 6
 _OPEN_CARDS = 8
 _OPEN_BATCHES = 10
-#: A variance below this share of the first is rounding, and its direction means nothing.
-_NOISE = 1e-24
 
 
 def summary(model: LowRankModel) -> dict[str, str]:
     figures, settings, size = model.figures(), model.settings, model.sketch.size
     kept, (low, high) = figures["variance_kept"], figures["variance_kept_interval"]
     variance = f"{kept:.2%}"
-    if high - low > 1e-4:
+    if not model.n_rows:
+        return {"Variance kept": variance, "Certified error": "none: MLlib fitted this model"}
+    if high - low > 1e-4 and not model.sketch.is_exact:
         variance = f"at least {math.floor(low * 1e4) / 1e4:.2%}, by estimate {kept:.2%}"
     how = [f"{size:,} rows" + " (exact)" * model.sketch.is_exact]
     how += ["centred" if model.sketch.center else "not centred"]
     how += [f"through {settings.method} to {settings.dim:,}"] if settings.dim else []
     how += [f"{settings.passes} passes"] if settings.passes > 1 else []
     error = f"at most {round_up(model.error_ratio)} x the best at rank {model.output_dim}"
+    if settings.scale or settings.impute or settings.weight_col or model.preparation.unit_length:
+        error += ", for the prepared rows"
     if model.certificate.ratio is None:
-        error = "no ratio to the best is certain; a larger sketch would give one"
+        remedy = "rounding hides it" if hidden_by_rounding(model) else "a larger sketch may help"
+        error = f"no ratio to the best is certain; {remedy}"
     if model.sketch.failure:
         error += f" (fails with probability {model.sketch.failure:.0e})"
     lines = {"Variance kept": variance, "Certified error": error, "Sketch": ", ".join(how)}
+    if steps := preparation.steps(model):
+        lines["Prepared"] = ", ".join(steps)
     if projected := model.certificate.projected_ratio:
         lines["Projected rows"] = f"at most {round_up(projected)} x their best; not the input's"
     if len(model.batches) > 1:
@@ -47,6 +53,8 @@ def summary(model: LowRankModel) -> dict[str, str]:
 
 
 def panels(model: LowRankModel) -> list[Markup]:
+    if not model.n_rows:  # only the components and their shares are known
+        return [_heaviest(model)]
     if model.total_variance > 0:
         found = [_spectrum(model), _cumulative(model), _heaviest(model)]
     else:
@@ -55,14 +63,14 @@ def panels(model: LowRankModel) -> list[Markup]:
             "arbitrary. Check that the right columns were chosen."
         )
         found = [panel("No variance", meaning, wide=True)]
-    return found + _drift(model) + _batches(model)
+    return found + preparation.panels(model) + _drift(model) + _batches(model)
 
 
 def _spectrum(model: LowRankModel) -> Markup:
     variances, (low, high) = model.explained_variance, model.variance_interval.T
     numbers, least = np.arange(1, len(variances) + 1), float(variances.min())
     scale = linear("Variance", 0, high.max())
-    if _NOISE * variances[0] < least < variances[0] / 100:
+    if model.deviations.all() and 0 < least < variances[0] / 100:
         scale = logarithmic("Variance", least, high.max())
     chart = Chart(counting("Component", len(numbers)), scale)
     chart.band(numbers, low, high, "Certified band")
@@ -72,6 +80,8 @@ def _spectrum(model: LowRankModel) -> Markup:
         meaning += f", except with probability {model.sketch.failure:.0e}"
     if (high - low).max() < 1e-3 * least:
         meaning += ", which here is too thin to see."
+    elif model.sketch.is_exact:
+        meaning += ", which allows only for rounding."
     else:
         meaning += "; a larger sketch or another pass narrows it."
     if not model.sketch.center:
@@ -112,7 +122,7 @@ def _heaviest(model: LowRankModel) -> Markup:
 def _card(model: LowRankModel, component: int) -> Markup:
     share = model.explained_variance_ratio[component]
     title = tag("h3", f"Component {component + 1:,}", tag("small", f"{share:.1%}"))
-    if model.explained_variance[component] <= _NOISE * model.explained_variance[0]:
+    if not model.deviations[component]:
         return tag("div.card", title, tag("p", "It holds no variance, so it is arbitrary."))
     # The basis covers the columns in use alone, so a very wide model is never spread out.
     weights = model.basis[:, component]

@@ -203,7 +203,9 @@ def test_another_driver_is_tried_when_lapack_fails(monkeypatch, broken, width):
         raise np.linalg.LinAlgError
 
     rows = decaying(200, width)
-    expected = model_of(FrequentDirections(8).update(rows)._sketch(), 3)
+    with monkeypatch.context() as patch:  # the quick step gives way to the full one
+        patch.setattr("jlspark.pca.frequent_directions.quick_shrink", lambda *_: None)
+        expected = model_of(FrequentDirections(8).update(rows)._sketch(), 3)
     for name in broken:
         monkeypatch.setattr(np.linalg, name, fail)
     found = model_of(FrequentDirections(8).update(rows)._sketch(), 3)

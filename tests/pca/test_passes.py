@@ -3,13 +3,25 @@ import pytest
 from numpy.testing import assert_allclose
 from pyspark.ml.linalg import Vectors
 from pyspark.sql import functions as F
+from scipy import sparse
 
 from jlspark import InputError
 from jlspark.pca import passes as pca
 from jlspark.pca.settings import FitSettings
 from jlspark.spark.table import open_table
-from tests.pca.test_frequent_directions import assert_certified, text_like
-from tests.support import best_error, decaying, squared_error, write_parquet
+from tests.pca.test_frequent_directions import assert_certified, assert_covers, text_like
+from tests.support import (
+    Heard,
+    best_error,
+    centre,
+    decaying,
+    fit_rows,
+    power_law,
+    squared_error,
+    table_of,
+    update_rows,
+    write_parquet,
+)
 
 
 def fit(frame, **settings):
@@ -99,3 +111,71 @@ def test_a_million_sparse_columns_give_a_certified_model(spark, settings):
     ratio = squared_error(narrow, model.components[:, used]) / best_error(narrow, 4)
     assert ratio <= min(1.02, model.error_ratio)
     assert_allclose(model.transform(rows), narrow @ model.components[:, used].T, atol=1e-9)
+
+
+def measured(rows, model):
+    tap = pca.measuring(model)
+    return pca.measured(model, table_of(rows, model.settings).fold(tap.summarise, tap.merge)[0])
+
+
+@pytest.mark.parametrize(
+    "settings, alone, after",
+    [({}, 1.3, 1.01), ({"passes": 2}, 1.01, 1.01), ({"method": "fjlt", "dim": 256}, 1.9, 1.1)],
+)
+def test_a_further_pass_certifies_to_second_order(mnist, settings, alone, after):
+    mnist = mnist[::4]
+    model, centred = fit_rows(mnist, 20, sketch_size=64, **settings), centre(mnist)
+    tight = measured(mnist, model)
+    assert model.error_ratio <= alone and tight.error_ratio <= after
+    assert_allclose(tight.explained_variance, model.transform(mnist).var(axis=0, ddof=1))
+    assert_certified(centred, model)
+    assert_certified(centred, tight)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_lift_that_misses_a_strong_direction_does_not_hide_it(seed):
+    """Four projected columns cannot hold six equal directions, and the probes must see that."""
+    rows = power_law(200, 40, 0, seed, np.float64) * np.where(np.arange(40) < 6, 1, 0.01)
+    model = fit_rows(rows, 3, dim=4, method="gaussian", seed=seed)
+    assert model.sketch.failure > 0
+    assert_covers(centre(rows), model.sketch.rows, model.error_bound)
+    assert_certified(centre(rows), model)
+
+
+def test_an_exact_model_needs_no_measuring():
+    assert pca.measuring(fit_rows(decaying(50, 6), 2)) is None
+
+
+@pytest.mark.parametrize("settings", [{"passes": 2}, {"dim": 16}, {"scale": True}])
+def test_rows_that_change_between_passes_are_refused(settings):
+    rows, asked = decaying(200, 40), FitSettings(2, sketch_size=4, **settings)
+
+    class Redrawing(Heard):
+        def __init__(self):
+            super().__init__()
+            self.step = lambda _: np.random.default_rng(0).shuffle(rows.ravel())
+
+    with pytest.raises(InputError, match="changed between passes"):
+        pca.fit(table_of(rows, asked), asked, Redrawing())
+
+
+def test_hashed_text_is_sized_by_the_columns_in_use():
+    narrow = sparse.random(900, 400, 0.03, "csr", random_state=0)
+    rows = sparse.csr_matrix((narrow.data, narrow.indices * 601, narrow.indptr), (900, 2**18))
+    model = update_rows(fit_rows(rows[:700], 300), rows[700:])
+    true = np.linalg.eigvalsh(np.cov(narrow.toarray().T))[:-301:-1]
+    assert_allclose(model.explained_variance, true)
+    assert model.error_ratio == 1
+    with pytest.raises(InputError, match="GiB a sketch"):
+        fit_rows(sparse.identity(2**18, format="csr"), 300)
+
+
+def test_more_components_than_rows_are_pointed_out():
+    fit_rows(decaying(5, 12), 8, voice=(heard := Heard()))
+    assert "4 of the 8 components" in heard.warnings[-1]
+
+
+@pytest.mark.parametrize("power, flat", [(0, True), (1, False)])
+def test_a_spectrum_too_flat_for_the_sketch_is_pointed_out(power, flat):
+    fit_rows(power_law(1500, 1100, power), 5, sketch_size=16, voice=(heard := Heard()))
+    assert any("too flat" in text for text in heard.warnings) is flat

@@ -1,0 +1,120 @@
+"""Wide streams, whose blocks take the step with no eigendecomposition."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from jlspark import FrequentDirections
+from jlspark.core import linalg
+from jlspark.pca import frequent_directions, quick_shrink, sketch
+from jlspark.pca.model import from_sketch
+from jlspark.pca.settings import FitSettings
+from tests.support import centre, fit_rows, power_law, sketch_of, update_rows
+
+N, D, SIZE = 2048, 288, 16
+
+
+def late(rows):
+    """A direction that no early row has, too weak in any one block to win a place."""
+    rows[:, -1] = 0
+    rows[N // 4 :, -1] = 0.3 * (-1) ** np.arange(N - N // 4)
+    return rows
+
+
+STREAMS = {
+    "slow": lambda: power_law(N, D, 0.5),
+    "steep": lambda: power_law(N, D, 1.6),
+    "flat, just past the size": lambda: power_law(N, D, 0) * np.where(np.arange(D) < 24, 1, 0.05),
+    "late": lambda: late(power_law(N, D, 1)),
+    "shifting": lambda: np.vstack([np.roll(power_law(128, D, 1, i), 9 * i, 1) for i in range(16)]),
+    "growing": lambda: power_law(N, D, 1) * np.logspace(-2, 2, N)[:, None],
+    "fading": lambda: power_law(N, D, 1) * np.logspace(2, -2, N)[:, None],
+    "drifting mean": lambda: power_law(N, D, 0.5) + np.linspace(0, 0.2, N)[:, None],
+    "far from zero": lambda: power_law(N, D, 0.5) + 1e4,
+    "one large column": lambda: power_law(N, D, 0.5) * np.r_[300, np.ones(D - 1)],
+    "tiny": lambda: power_law(N, D, 0.5) * 1e-25,
+    "a huge block": lambda: power_law(N, D, 0.5) * np.where(np.arange(N) < 1900, 1, 1e25)[:, None],
+}
+
+
+@pytest.fixture
+def quick(monkeypatch):
+    """Whether each block took the quick step."""
+    taken = []
+
+    def watched(*arguments):
+        taken.append(quick_shrink.quick_shrink(*arguments))
+        return taken[-1]
+
+    monkeypatch.setattr(frequent_directions, "quick_shrink", watched)
+    monkeypatch.setattr(quick_shrink, "_SINGLE_WIDTH", 0)
+    return taken
+
+
+def eager(rows):
+    """A sketch as format 1 made them, which took delta from every direction."""
+    _, values, right = np.linalg.svd(centre(rows), full_matrices=False)
+    delta = values[SIZE] ** 2
+    kept = np.sqrt(values[:SIZE] ** 2 - delta)[:, None] * right[:SIZE]
+    lost = np.sum(values[SIZE:] ** 2) + SIZE * delta
+    return replace(sketch_of(rows, SIZE), rows=kept, shrinkage=delta, discarded=lost)
+
+
+def assert_bounds(rows, found):
+    gram = centre(rows).T @ centre(rows)
+    true, gap = np.linalg.eigvalsh(gram)[::-1], np.linalg.eigvalsh(gram - found.rows.T @ found.rows)
+    assert -found.rounding <= gap[0] and gap[-1] <= found.error_bound
+    assert abs(found.total - gram.trace()) <= found.rounding
+    for k in (1, SIZE // 2, SIZE - 1):
+        model, tail = from_sketch(found, k, FitSettings(k)), true[k:].sum()
+        assert found.error_bound <= tail / (SIZE - k)
+        reached = gram.trace() - np.sum(model.basis * (gram @ model.basis))
+        assert reached / tail <= model.error_ratio <= 1 + k / (SIZE - k)
+        low, high = model.variance_interval.T * (len(rows) - 1)
+        assert np.all(low <= true[:k]) and np.all(true[:k] <= high)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", STREAMS)
+def test_every_bound_stands(quick, name, dtype):
+    rows = STREAMS[name]().astype(dtype)
+    assert_bounds(rows, sketch_of(rows, SIZE))
+    assert any(quick)
+    parts = [eager(rows[:300]), sketch_of(rows[300:1200], SIZE), sketch_of(rows[1200:], SIZE)]
+    assert_bounds(rows, sketch.merge(sketch.merge(parts[2], parts[0]), parts[1]))
+
+
+@pytest.mark.parametrize("name", ["slow", "steep"])
+def test_an_ordinary_stream_needs_one_eigendecomposition(quick, name):
+    sketch_of(STREAMS[name](), SIZE)
+    assert sum(step is None for step in quick) <= 2 < len(quick)
+
+
+def test_an_estimate_that_is_too_low_is_never_believed(quick, monkeypatch):
+    estimate = linalg.top_estimate
+    monkeypatch.setattr(linalg, "top_estimate", lambda matrix: 0.5 * estimate(matrix))
+    sketch_of(STREAMS["slow"](), SIZE)
+    assert quick and not any(quick)
+
+
+def test_a_shrink_subtracts_only_the_shortfall_from_the_weakest():
+    found = FrequentDirections(3).update(np.diag(np.sqrt([9.0, 8, 7, 2, 2, 1])))
+    np.testing.assert_allclose(np.sum(found.matrix**2, axis=1), [9, 7, 5])
+
+
+def test_a_slow_spectrum_is_kept_and_never_overstated():
+    rows = power_law(6000, 1200, 0.5)
+    model, centred = fit_rows(rows, 10, sketch_size=32), centre(rows)
+    best = np.linalg.eigvalsh(centred.T @ centred)[-10:].sum()
+    kept = np.sum((centred @ model.basis) ** 2)
+    assert kept >= 0.98 * best and 0.85 * kept <= model.explained_variance.sum() * 5999 <= kept
+
+
+def test_drift_between_like_batches_is_what_the_rows_show():
+    first, second = (power_law(3000, 1200, 0.5, seed) for seed in (0, 1))
+    old = fit_rows(first, 10, sketch_size=32)
+    own, new = (old.residual(x).sum() / np.sum((x - old.mean) ** 2) for x in (first, second))
+    drift = update_rows(old, second).batches[-1].drift
+    assert drift.residual == pytest.approx(new, rel=1e-6)
+    assert 0 < drift.excess <= new - own < drift.excess + 0.15 * (1 - own)  # `own` is a sketch's
