@@ -156,6 +156,11 @@ def test_an_embedding_is_told_even_when_damaged(column, width):
     assert embeddings.width_of(column) == width
 
 
+def test_a_stray_byte_does_not_turn_utf8_into_a_code_page(saved):
+    assert layout_of(saved("name,größe\n".encode() + b"x\xa0,1\n")).names == ("name", "größe")
+    assert layout_of(saved("name,größe\nx,1\n".encode("cp1252"))).names == ("name", "größe")
+
+
 def mark_of(*column, delimiter=";"):
     return decimal_mark({"a": Counter(map(cells.form_of, column))}, delimiter)
 

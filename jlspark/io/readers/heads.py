@@ -79,7 +79,10 @@ def read_head(spark: SparkSession, file: Place, options: ReadOptions) -> Head:
             ) from None
         if encoding != "utf-8" or data.startswith(codecs.BOM_UTF8) or _BINARY.search(data):
             raise unknown_encoding(where, encoding) from None
-        text, encoding = data.decode(_ASSUMED, "replace"), _ASSUMED
+        text = data.decode("utf-8", "replace")
+        # Unless this is UTF-8 with a stray byte, which another encoding would garble all through.
+        if 2 * text.count("\ufffd") >= len(text) - len(text.encode("ascii", "ignore")):
+            text, encoding = data.decode(_ASSUMED, "replace"), _ASSUMED
     if not whole:
         text = text[: max(text.rfind("\n"), text.rfind("\r")) + 1] or text
     return Head(file, text, encoding, where)
