@@ -13,6 +13,7 @@ from jlspark.io import engines
 from jlspark.io.messages import scrub
 from jlspark.io.readers.options import Fitted, Input, ReadOptions
 from jlspark.io.storage import Place, is_remote, locate
+from jlspark.io.unfinished import explaining_unfinished
 from jlspark.local.output import check_partitions
 from jlspark.spark.launch import asks_for_spark, is_submitted, site_properties
 
@@ -70,7 +71,8 @@ class Engine:
             self._check_local(found)
 
         engine = "spark" if self.session else self._running.engine
-        return engines.read(path, options, fitted, engine, self.spark, check_local)
+        with explaining_unfinished(path, self.place_as_it_is):
+            return engines.read(path, options, fitted, engine, self.spark, check_local)
 
     def _locate(self, path: str, spark: SparkSession | None) -> Place:
         properties = {**site_properties(), **self._running.conf} if is_remote(path) else None

@@ -54,8 +54,8 @@ class OutputTable:
         is_hive = setting(self._spark, "spark.sql.catalogImplementation") == "hive"
         return not is_hive and not any(setting(self._spark, key) for key in plugged)
 
-    def check_apart(self, found: Input, others: Sequence[tuple[str, Place]]) -> None:
-        """Refuse a table that the run reads, or whose files lie with `others`."""
+    def check_apart(self, found: Input, output: Place, others: Sequence[tuple[str, Place]]) -> None:
+        """Refuse a table that the run reads, or whose files lie with OUTPUT or `others`."""
         if self._table.is_read_by(found.frame):
             raise InputError(
                 f"The table {self._table.name} is this run's own input, which writing it would "
@@ -64,6 +64,12 @@ class OutputTable:
         for location in self._table.locations:
             place = locate(location, self._spark)
             publish.check_apart(f"table {self._table.name} at", place, others)
+            table, real = place.resolved(), output.resolved()
+            if publish.within(table, real) or publish.within(real, table):
+                raise InputError(
+                    f"The output {output} overlaps the table {self._table.name} at {place}. "
+                    "Give the model and the record a folder of their own."
+                )
 
     def hold(self, source: Table, folder: Place) -> Place:
         """Where in the draft `folder` the rows of `source` are to be written."""

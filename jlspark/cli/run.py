@@ -27,7 +27,7 @@ from jlspark.io.models import read_published
 from jlspark.io.quarantine import QUARANTINE, write_quarantine
 from jlspark.io.readers.options import Fitted, Input, ReadOptions
 from jlspark.io.storage import Place
-from jlspark.io.unfinished import explaining_unfinished, refuse_unfinished
+from jlspark.io.unfinished import refuse_unfinished
 from jlspark.local.table import LocalTable
 from jlspark.report import summary
 from jlspark.spark.launch import is_submitted
@@ -146,8 +146,7 @@ class Run(Voice):
     ) -> Input:
         """Open any input, and keep the run from replacing it. `role` names it in messages."""
         known = Fitted.of(fitted) if fitted else None
-        with explaining_unfinished(path, self._engine.place_as_it_is):
-            found = self._engine.read(path, options, known, self.needs_spark)
+        found = self._engine.read(path, options, known, self.needs_spark)
         places = [self.place(own) for own in found.paths]
         refuse_unfinished(places)
         self._guard.add(role, path, places, found.glob)
@@ -254,7 +253,7 @@ class Run(Voice):
         spark = self.spark("it writes a table")
         self._output_table = OutputTable(spark, self.writing, self.paths.overwrite)
         own = [("record", self._record_place())] if self.paths.record else []
-        self._output_table.check_apart(found, [*self._guard.needed, ("output", self.output), *own])
+        self._output_table.check_apart(found, self.output, self._guard.needed + own)
         if self._output_table.is_forgotten:
             self.note(
                 "This session's catalog is in memory, and will forget the table. For a Hive "

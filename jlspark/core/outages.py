@@ -9,7 +9,7 @@ _SIGNS = re.compile(
     r"""
     (?i: (status\ ?code|http\ (status|response\ code)|"code") \W{1,4} (408|429|50[0234]) \b )
     | \b (408|429|50[0234]) ,?\ (Slow|Service|Internal|(Bad\ )?Gateway|Too\ Many|GET|HEAD|PUT)
-    | (Code|code)\W{1,3} (SlowDown|ServiceUnavailable|InternalError|RequestTimeout|ServerBusy)
+    | (?<![/\w=]) (SlowDown|ServiceUnavailable|RequestTimeout|ServerBusy) (?![/\w])
     | reduce\ your\ request\ rate | Unable\ to\ execute\ HTTP\ request | Premature\ end\ of
     | AWS\ Error\ (SLOW_DOWN|THROTTLING|SERVICE_UNAVAILABLE|INTERNAL_FAILURE|NETWORK_CONNECTION)
     | AWS\ Error\ REQUEST_TIMEOUT | curlCode:\ \d

@@ -185,6 +185,7 @@ class HadoopPlace(Place):
 def through_spark(jvm: Any, conf: Any, uri: str) -> Place:
     # S3A ignores keys in a URI, and would only carry them into every task.
     uri = re.sub(r"(?i)^(s3[an]?://)[^/:@]*:(?!\d+/)[^@]*@", r"\1", uri)
+    uri += "/" if re.fullmatch(r"[^/]+://[^/]+", uri) else ""  # to Hadoop, a bare host has no path
     try:
         with _os_errors():
             return _Client(jvm, conf, uri).place(uri)

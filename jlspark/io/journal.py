@@ -16,6 +16,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+import re
 import time
 import uuid
 from collections.abc import Callable, Collection, Iterable
@@ -24,11 +25,12 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path, PurePosixPath
 
-from jlspark.io.model_format import METADATA
 from jlspark.io.place import Place
 
 PREFIX = "_jlspark-"
 SUCCESS = "_SUCCESS"
+#: Spark names each file of rows after the write that made it.
+WRITE_ID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 #: A run that has been overtaken is taken for dead after so many seconds.
 _GRACE = 3600
 _THREADS = 8
@@ -170,7 +172,7 @@ class Entry:
         """Delete what was written in place: all that no other run accounts for."""
         present = set(files_in(self.target))  # first, so that it holds nothing of a later run
         plans = [plan for other in self.others() if (plan := other.plan())]
-        if any(plan.in_place for plan in plans) or (not plans and is_finished(self.target)):
+        if any(plan.in_place for plan in plans) or not (plans or is_debris(present)):
             return
         kept = {name for plan in plans for name in (*plan.moved, *plan.copied, *plan.removed)}
         for name in _SCRATCH:
@@ -203,8 +205,12 @@ def files_in(target: Place) -> list[str]:
     return [name for name in target.files() if not name.startswith(PREFIX)]
 
 
-def is_finished(target: Place) -> bool:
-    return (target / SUCCESS).exists() or (target / METADATA).exists()
+def is_debris(names: Iterable[str]) -> bool:
+    """Whether a write in place could have left them all: no `_SUCCESS`, and nobody else's file."""
+    return all(
+        name != SUCCESS and (name[0] in "_." or WRITE_ID.search(name.rpartition("/")[2]))
+        for name in names
+    )
 
 
 def for_each(request: Callable[[str], None], names: Collection[str]) -> None:

@@ -8,17 +8,23 @@ mended the output from it.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from jlspark.core.errors import InputError
 from jlspark.io.drafts import Draft, claiming, overtaken
-from jlspark.io.journal import SUCCESS, Entry, Plan, entries, files_in, for_each, is_finished
+from jlspark.io.journal import (
+    SUCCESS,
+    WRITE_ID,
+    Entry,
+    Plan,
+    entries,
+    files_in,
+    for_each,
+    is_debris,
+)
+from jlspark.io.model_format import METADATA
 from jlspark.io.place import Place
-
-#: Spark names each file of rows after the write that made it.
-WRITE_ID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
 def committed_draft(target: Place) -> Place | None:
@@ -33,7 +39,7 @@ def is_taken(target: Place) -> bool:
         if (plan := entry.plan()) is not None:
             if entry.is_committed():
                 return True
-            if plan.in_place and not is_finished(target):
+            if plan.in_place and is_debris(present):
                 return False
             present.difference_update(plan.moved)
     return bool(present)
@@ -45,7 +51,7 @@ def is_unfinished(target: Place) -> bool:
         if (plan := entry.plan()) is None:
             continue
         if plan.in_place:
-            if not is_finished(target):
+            if not any((target / name).exists() for name in (SUCCESS, METADATA)):
                 return True
             continue
         present = set(files_in(target))

@@ -9,9 +9,9 @@ from jlspark.core.errors import InputError
 from jlspark.core.outages import is_outage
 from jlspark.io import publish_by_journal as by_journal
 from jlspark.io.drafts import beside
-from jlspark.io.journal import PREFIX
+from jlspark.io.journal import PREFIX, WRITE_ID
 from jlspark.io.place import Place
-from jlspark.io.storage import is_remote
+from jlspark.spark.launch import running_session
 
 
 def refuse_unfinished(inputs: Iterable[Place]) -> None:
@@ -32,10 +32,10 @@ def explaining_unfinished(path: str, find: Callable[[str], Place]) -> Iterator[N
         yield
     except InputError:
         places = []
-        with suppress(InputError):
-            places = [p for p in [find(path)] if p.exists()] if is_remote(path) else []
-        with suppress(OSError):
-            refuse_unfinished(places)
+        with suppress(Exception):  # it may be a table's name, or a connector's
+            if running_session() is not None and (place := find(path)).exists():
+                places = [place]
+        refuse_unfinished(places)
         raise
 
 
@@ -74,4 +74,4 @@ def _is_half_renamed(target: Place) -> bool:
 
 
 def _writes(names: Iterable[str]) -> set[str]:
-    return {write for name in names for write in by_journal.WRITE_ID.findall(name)}
+    return {write for name in names for write in WRITE_ID.findall(name)}

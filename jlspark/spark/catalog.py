@@ -21,6 +21,7 @@ from jlspark.spark.session import setting
 
 _PART = r"\w+|`(?:[^`]|``)+`"
 _OVERWRITE_MODE = "spark.sql.sources.partitionOverwriteMode"
+_TEXT_TYPE = "__CHAR_VARCHAR_TYPE_STRING"
 #: Types whose values a column of a later type in the same row holds too, floats to rounding.
 _WIDENING = (
     ("tinyint", "smallint", "int", "bigint"),
@@ -139,6 +140,13 @@ class CatalogTable:
                     f"the rows have {have}. {remedy}"
                 )
             column = F.col(quoted(own.name))
+            # Spark would find this out after it has deleted the old rows.
+            limit = re.fullmatch(r"\w+\((\d+)\)", field.metadata.get(_TEXT_TYPE, ""))
+            if limit and not rows.where(F.length(F.rtrim(column)) > int(limit[1])).isEmpty():
+                raise InputError(
+                    f"The column {field.name!r} of the table {self.name} is of type {limit[0]}, "
+                    f"but the rows have longer text. {remedy}"
+                )
             columns.append(column.cast("string").alias(own.name) if is_key else column)
         return rows.select(*columns)
 

@@ -132,6 +132,13 @@ def test_a_killed_new_output_is_refused_as_input_and_blocks_no_rerun(store, at):
         assert holds_only(store, "first" if is_whole else "second")
 
 
+def test_files_that_others_put_into_an_unfinished_output_are_not_cleared(store, at):
+    partial = store.kills(lambda: write_rows("first", at("out")))[3]
+    store.restore(partial | {"out/day=9/mine.parquet": b"mine"})
+    assert not succeeds(write_rows, "second", at("out"), False)
+    assert rows_in(store) == ["first", "mine"]
+
+
 def test_what_a_run_on_another_machine_left_is_cleared_within_two_runs(store, at):
     """It cannot be known to be dead, so for an hour the next runs keep a spare of their own."""
     store.put(stored(10))

@@ -53,9 +53,8 @@ def test_a_new_table_takes_the_rows_and_the_output_the_model(spark, cli, name):
 
 def test_a_rerun_replaces_its_own_partitions_and_a_failed_one_nothing(spark, name, using, project):
     # The columns are in another order than the rows', and `day` is text whatever it looks like.
-    spark.sql(
-        f"CREATE TABLE {name} (reduced ARRAY<DOUBLE>, id BIGINT) {using} PARTITIONED BY (day STRING)"
-    )
+    columns = "(reduced ARRAY<DOUBLE>, id BIGINT)"
+    spark.sql(f"CREATE TABLE {name} {columns} {using} PARTITIONED BY (day STRING)")
     conf = spark.sql("SET").collect()
     project("both", "--replace-partitions")
     before = days(spark, name)

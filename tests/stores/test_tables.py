@@ -30,6 +30,20 @@ def test_a_table_that_does_not_fit_is_refused(spark, name, project, definition, 
     assert said in project("b", "--overwrite", *flags, code=2).err
 
 
+def test_text_too_long_for_the_table_is_refused_before_its_rows_go(spark, name, project):
+    spark.sql(f"CREATE TABLE {name} (id BIGINT, day VARCHAR(3), reduced ARRAY<FLOAT>) USING orc")
+    project("b", "--overwrite")
+    assert "longer text" in project("both", "--overwrite", code=2).err
+    assert days(spark, name) == [("b", 0), ("b", 1)]
+
+
+def test_the_output_and_the_table_do_not_share_a_folder(spark, cli, name, tmp_path):
+    spark.sql(f"CREATE TABLE {name} (id INT) USING orc LOCATION '{tmp_path}/new/table'")
+    for output in ("new", "new/table/model"):
+        flags = ("--dim", 2, "--output-table", name, "--overwrite")
+        assert "overlaps the table" in cli("project", "b", output, *flags, code=2).err
+
+
 def test_a_session_that_overwrites_dynamically_keeps_other_partitions(spark, name, project):
     assert "will forget the table" in project("both", "--partition-by", "day").err
     spark.conf.set(key := "spark.sql.sources.partitionOverwriteMode", "dynamic")
