@@ -8,7 +8,6 @@ rows by a sketch as tall as it is wide, whose factorisations square nothing that
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -24,10 +23,12 @@ from jlspark.pca.covariance import Covariance
 from jlspark.pca.frequent_directions import Stream
 from jlspark.pca.summaries import Summary
 
-Check = Callable[[Array], bool]
-BLOCK_ROWS = 2048
+#: Few enough to stay in cache from their checks to their product, and enough for BLAS's full speed.
+BLOCK_ROWS = 512
 #: The products of this many rows add up in their own type, and then join the float64 sum.
-_RUN_ROWS = 4 * BLOCK_ROWS
+_RUN_ROWS = 8192
+#: A probe speaks for this many rows, so long as their mass stays within this factor of its own.
+_PROBED_ROWS, _LIKE = 4096, 2.0
 #: Rows narrower than this cost too little for a covariance to save anything.
 _LEAST_WIDTH = 128
 #: Nor does float32 save anything on a partition's first products, a few milliseconds' worth.
@@ -63,11 +64,13 @@ def precision_for(share: float, rank: int) -> Precision:
 class ExactStream:
     def __init__(self, width: int, center: bool, aim: Aim) -> None:
         self.width, self._center, self._aim = width, center, aim
-        self._blocks = WeightedBlocks(BLOCK_ROWS)
+        self._blocks = WeightedBlocks(max(BLOCK_ROWS, aim.rank + _PROBES))
         self._rows = Stream(width, width, center)
         self._only_rows = width < _LEAST_WIDTH or aim.least is Precision.ROWS
-        self._only_rows |= aim.rank + _PROBES > min(width, BLOCK_ROWS)  # nothing is left to probe
+        self._only_rows |= aim.rank + _PROBES > width  # nothing is left to probe
         self._products: _Products | None = None
+        #: For each type, the last probe's verdict, its mass a row, and the rows since.
+        self._probed: dict[type, tuple[bool, float, int]] = {}
 
     def update(self, rows: Matrix, weights: Array | None = None) -> None:
         if self._only_rows:
@@ -91,100 +94,103 @@ class ExactStream:
         return summaries.merge(self._products.result(), self._rows.result())
 
     def _add(self, block: Array, weights: Array | None) -> None:
-        products, aim = self._products or _Products(block, self._center), self._aim
-        if len(block) < aim.rank + _PROBES:  # too few to probe, so they follow the others
-            fits = self._products is not None
-            fits = fits and products.add(block, weights, np.float64, lambda _: True)
-        else:
-            dear = (products.n_rows + len(block)) * self.width**2 > _FREE_PRODUCTS
-            single = dear and block.dtype == np.float32 and aim.least is Precision.SINGLE
-            fits = single and products.add(block, weights, np.float32, self._bears_single)
-            fits = fits or products.add(block, weights, np.float64, self._bears_double)
-        if fits:
-            self._products = products
-        else:
-            self._rows.update(block, weights)
+        products = self._products or _Products(block, self._center)
+        dear = (products.n_rows + len(block)) * self.width**2 > _FREE_PRODUCTS
+        single = dear and block.dtype == np.float32 and self._aim.least is Precision.SINGLE
+        for dtype in (np.float32, np.float64) if single else (np.float64,):
+            rows, sums = products.centred(block, weights, dtype)
+            if self._is_safe(rows):
+                products.add(rows, sums, len(block) if weights is None else float(weights.sum()))
+                self._products = products
+                return
+        self._rows.update(block, weights)
 
-    def _bears_single(self, rows: Array) -> bool:
-        return precision_for(_share_left(rows, self._aim), self._aim.rank) is Precision.SINGLE
+    def _is_safe(self, rows: Array) -> bool:
+        """Whether these centred rows can be multiplied in their own type."""
+        count, aim, kind = len(rows), self._aim, rows.dtype.type
+        with np.errstate(all="ignore"):
+            each = float(rows.ravel() @ rows.ravel()) / count
+        safe, probed, since = self._probed.get(kind, (False, math.nan, 0))
+        few = count < aim.rank + _PROBES
+        if probed / _LIKE <= each <= probed * _LIKE and (few or since < _PROBED_ROWS):
+            self._probed[kind] = safe, probed, since + count
+            return safe
+        if few:
+            return False
+        needed = precision_for(_share_left(rows, each, aim), aim.rank)
+        safe = needed <= (Precision.SINGLE if kind is np.float32 else Precision.DOUBLE)
+        self._probed[kind] = safe, each, count
+        return safe
 
-    def _bears_double(self, rows: Array) -> bool:
-        return _share_left(rows, self._aim) > _DOUBLE_SHARE
 
-
-def _share_left(rows: Array, aim: Aim) -> float:
-    """An estimate of the share of the mass that `aim.rank` components leave.
+def _share_left(rows: Array, each: float, aim: Aim) -> float:
+    """An estimate of the share of a row's mass, `each`, that `aim.rank` components leave.
 
     It is the squared distance of a few rows from the span of `rank` others, which the pivots of a
     Cholesky factorisation give. A fit that it misleads finds out from its certificate.
     """
     count, limits = aim.rank + _PROBES, np.finfo(rows.dtype)
-    sample = rows[np.arange(count) * len(rows) // count]
     least, most = float(limits.tiny) ** 0.5, float(limits.max) / 1e6
-    with np.errstate(all="ignore"):
-        mass = float(rows.ravel() @ rows.ravel())
-        if not least < mass < most:
+    if not least < each < most:
+        return 0.0
+    sample = rows[np.arange(count) * len(rows) // count]
+    if aim.scaled:
+        squares = column_squares(rows)
+        if np.any(sample[:, squares < least]):
             return 0.0
-        if aim.scaled:
-            squares = column_squares(rows)
-            if np.any(sample[:, squares < least]):
-                return 0.0
-            sample /= np.sqrt(np.where(squares > 0, squares, 1))
-            mass = float(np.count_nonzero(squares))
-    gram, each = sample @ sample.T, mass / len(rows)
+        sample /= np.sqrt(np.where(squares > 0, squares, 1))
+        each = float(np.count_nonzero(squares)) / len(rows)
+    gram = sample @ sample.T
     ridge = 64 * float(limits.eps) * max(each, float(gram.diagonal().max()))
     gram.flat[:: count + 1] += ridge
     try:
         pivots = np.linalg.cholesky(gram).diagonal() ** 2
     except LinAlgError:
         return 0.0
-    return (float(np.median(pivots[aim.rank :])) - ridge) / each
+    return (float(pivots[aim.rank :].mean()) - ridge) / each
 
 
 class _Products:
-    """The sum of (x - origin)(x - origin)^T over rows x. The origin is the first block's mean."""
+    """The sum of (x - origin)(x - origin)^T over rows x, for an origin near the first block."""
 
     def __init__(self, block: Array, center: bool) -> None:
         width = block.shape[1]
         self.n_rows, self._weight, self._center = 0, 0.0, center
         self._origin, self._sums, self._slack = np.zeros((3, width))
-        if center:  # in the block's own type, and exactly the value of a constant column
-            sample = block[:: -(-len(block) // 256)]
-            self._origin[:] = block[0] + (sample - block[0]).mean(axis=0)
+        offsets = np.subtract(block, block[0], dtype=np.float64)
+        mean = block[0] + offsets.mean(axis=0)  # exactly the value of a constant column
+        # Where no mean is large beside its spread, zero is near enough and saves a subtraction.
+        if center and np.any(np.abs(mean) > 1.5 * offsets.std(axis=0)):
+            self._origin[:] = mean.astype(block.dtype)
         self._triangle = np.zeros(width * (width + 1) // 2)
-        self._buffer = self._run = np.empty((0, 0))
-        self._run_rows = 0
+        self._run, self._run_rows = np.empty((0, 0)), 0
 
-    def add(self, block: Array, weights: Array | None, dtype: type, safe: Check) -> bool:
-        """Add the block in this arithmetic, unless its centred rows turn out not to be `safe`."""
-        count, width = block.shape
-        if self._buffer.dtype != dtype or len(self._buffer) < count:
-            self._buffer = np.empty((count, width), dtype)
-        rows = self._buffer[:count]
-        origin = self._origin.astype(rows.dtype)
-        if not np.array_equal(origin, self._origin):
-            return False
-        each = np.ones(count) if weights is None else weights
+    def centred(self, block: Array, weights: Array | None, dtype: type) -> tuple[Array, Array]:
+        """The weighted rows about the origin, and their sums to float64's precision."""
+        origin = self._origin.astype(np.float32) if dtype is np.float32 else self._origin
+        if not np.array_equal(origin, self._origin):  # only if the first block was float64
+            origin = self._origin
+        each, sums = np.ones(len(block)) if weights is None else weights, np.zeros(len(origin))
         with np.errstate(over="ignore", invalid="ignore"):
-            np.subtract(block, origin, out=rows)
-            sums = np.zeros(width)  # to float64's precision, as the mean is stored so
+            rows = np.ascontiguousarray(block - origin if origin.any() else block, dtype)
             if self._center and dtype is np.float64:
                 sums = each @ rows
             elif self._center:
                 sums = column_sums(block, weights) - each.sum() * self._origin
             if weights is not None:
-                rows *= np.sqrt(weights).astype(dtype)[:, np.newaxis]
-        if not safe(rows):
-            return False
-        if self._run.dtype != dtype or len(self._run) == 0 or self._run_rows >= _RUN_ROWS:
+                rows = rows * np.sqrt(weights).astype(dtype)[:, np.newaxis]
+        return rows, sums
+
+    def add(self, rows: Array, sums: Array, weight: float) -> None:
+        fresh = self._run.dtype != rows.dtype or len(self._run) == 0
+        if fresh or self._run_rows >= _RUN_ROWS:
             self._end_run()
-            if self._run.dtype != dtype or len(self._run) == 0:
-                self._run = np.zeros((width, width), dtype)
+        if fresh:
+            self._run = np.zeros((len(sums), len(sums)), rows.dtype)
         linalg.add_gram(rows, self._run, keep=self._run_rows > 0)
-        self._run_rows, self.n_rows = self._run_rows + count, self.n_rows + count
+        self._run_rows, self.n_rows = self._run_rows + len(rows), self.n_rows + len(rows)
         self._sums += sums
-        self._weight += float(each.sum())
-        return True
+        self._weight += weight
 
     def result(self) -> Covariance:
         self._end_run()
