@@ -36,6 +36,8 @@ _NOTHING = 1e-13
 #: A trial looks for the nearest 10 among so many rows, from the first so many of them.
 TRIAL_ROWS, _TRIAL_QUERIES, TRIAL_K = 2048, 256, 10
 SAMPLE_ROWS = TRIAL_ROWS + _CENTRE_ROWS
+#: Estimators are judged at these k: a sample's very nearest are like a table's nearest 10.
+_JUDGED = (1, 2, 3)
 _SHARES = (0.4, 0.75)
 
 
@@ -69,15 +71,21 @@ class Designer:
         """The codebook for a budget, and its recall in the trial."""
         choices = self._choices()
         trials = self._trials(self._book(n_bytes, *choices[0]), n_bytes, choices)
-        book, recall = max(trials, key=lambda trial: trial[1])
+        book, found = max(trials, key=lambda trial: sum(self._recall(trial[1], k) for k in _JUDGED))
+        recall = self._recall(found, TRIAL_K)
         if _extra(n_bytes, book.estimator) != _extra(n_bytes, choices[0][0]):
             book, recall = self.like(book, n_bytes)
         return replace(book, identity=_identity(book)), recall
 
     def like(self, other: Codebook, n_bytes: int) -> tuple[Codebook, float]:
         """With the estimator of another, and no identity."""
-        book = self._book(n_bytes, other.estimator, other.share)
-        return next(self._trials(book, n_bytes, [(other.estimator, other.share)]))
+        choice = (other.estimator, other.share)
+        book, found = next(self._trials(self._book(n_bytes, *choice), n_bytes, [choice]))
+        return book, self._recall(found, TRIAL_K)
+
+    def _recall(self, found: Array, k: int) -> float:
+        hits = found[:, :k, np.newaxis] == self._truth[:, np.newaxis, :k]
+        return float(hits.any(axis=2).mean())
 
     def _choices(self) -> list[tuple[str, float]]:
         """They share the first one's coordinates, which differ from their own by a few bits."""
@@ -122,7 +130,8 @@ class Designer:
 
     def _trials(
         self, book: Codebook, n_bytes: int, choices: list[tuple[str, float]]
-    ) -> Iterator[tuple[Codebook, float]]:
+    ) -> Iterator[tuple[Codebook, Array]]:
+        """The book under each estimator, and the neighbours that it finds."""
         inside, outside = book.frame.coordinates(self._rows)
         decoded = book.restore(book.quantise(inside))
         queries = book.query_points(self._queries)
@@ -133,9 +142,7 @@ class Designer:
                 extra = book.extra(inside, outside, decoded)
                 extras = _levels(extra, 2**bits)
                 extra = extras[nearest_level(extras, extra)]
-            found = self._nearest(queries, book.points(decoded, extra))
-            hits = found[:, :, np.newaxis] == self._truth[:, np.newaxis]
-            yield replace(book, extras=extras), float(hits.sum() / found.size)
+            yield replace(book, extras=extras), self._nearest(queries, book.points(decoded, extra))
 
     def _nearest(self, queries: Matrix, points: Matrix) -> Array:
         """The numbers of the nearest points to each query, but for the one that it is."""
