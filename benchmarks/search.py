@@ -14,7 +14,7 @@ import faiss
 import numpy as np
 import pyarrow.parquet as pq
 from pyspark.ml.feature import BucketedRandomProjectionLSH
-from pyspark.sql import DataFrame, Window
+from pyspark.sql import DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 
 import jlspark
@@ -23,6 +23,8 @@ from benchmarks.harness import command, once, race, session, table, target, timi
 from jlspark.core.matrix import Array
 
 _K, _QUERIES = 10, 1000
+#: The LSH join's hash tables, and its buckets' length over the usual distance to a kth neighbour.
+_TABLES, _BUCKET = 2, 0.02
 _WORDS, _INSIDE = "ja-ginza==5.3.0", "ja_ginza/ja_ginza-5.3.0/vocab/vectors"
 
 
@@ -113,17 +115,16 @@ def product() -> None:
 
 def _as_matrix(queries: Array, ranks: Array, ids: Array) -> Array:
     found = np.full((_QUERIES, _K), -1)
-    found[queries, ranks - 1] = ids
+    found[np.asarray(queries), np.asarray(ranks) - 1] = ids
     return found
 
 
-def _lsh_join(task: Task, rows: DataFrame, queries: DataFrame, tables: int, bucket: float) -> Array:
-    """`bucket` is in units of the usual distance to a kth neighbour."""
+def _lsh_join(task: Task, rows: DataFrame, queries: DataFrame, bucket: float) -> Array:
     reach = np.linalg.norm(task.queries - task.rows[task.truth[:, -1]], axis=1)
     lsh = BucketedRandomProjectionLSH(
         inputCol="features",
         outputCol="hashes",
-        numHashTables=tables,
+        numHashTables=_TABLES,
         bucketLength=bucket * float(np.median(reach)),
         seed=0,
     )
@@ -135,43 +136,36 @@ def _lsh_join(task: Task, rows: DataFrame, queries: DataFrame, tables: int, buck
     return _as_matrix(*np.array(best.collect()).T)
 
 
+def _against_the_join(spark: SparkSession, task: Task, n_bytes: int) -> None:
+    name = f"search-{task.name.split()[0].lower()}-{len(task.rows)}"
+    rows = data.parquet(name, lambda: task.rows)
+    queries = data.parquet(f"{name}-queries", lambda: task.queries, files=1)
+    codes, out, flat = data.SCRATCH / "codes", data.SCRATCH / "neighbors", _faiss(task, "Flat")
+    command("encode", rows, codes, "--bytes", n_bytes, "--overwrite", "--engine", "local")
+
+    def ours(*flags: str) -> Array:
+        command("neighbors", codes, queries, out, "--k", _K, "--overwrite", *flags)
+        return _as_matrix(*pq.read_table(out, columns=["query_id", "rank", "neighbor_id"]).columns)
+
+    works = {
+        "`neighbors`, Spark": partial(ours, "--engine", "spark"),
+        "the same, reranked": partial(ours, "--engine", "spark", "--rerank", rows),
+        "`neighbors`, local": partial(ours, "--engine", "local"),
+        "Faiss's flat scan, in memory": lambda: flat.search(task.queries, _K)[1],
+    }
+    results = race(works, repeats=2)
+    frames = [data.cached(spark, path, ml_vectors=True) for path in (rows, queries)]
+    _lsh_join(task, *frames, _BUCKET / 100)  # to warm the JVM
+    join, own = once(partial(_lsh_join, task, *frames, _BUCKET)), results["`neighbors`, Spark"]
+    title = f"{task.name}: {_QUERIES:,} queries on {len(task.rows):,} rows of {n_bytes} bytes"
+    every = results | {"MLlib's LSH join, cached": join}
+    timings(title, every, lambda found: f"recall@{_K} {task.recall(found):.3f}")
+    target("Speed over the LSH join", join.seconds / own.seconds, least=10)
+    target("Recall less the join's", task.recall(own.result) - task.recall(join.result), least=0)
+
+
 def neighbors() -> None:
-    """The join compares a large share of all pairs, so more rows would take it many minutes."""
-    cases = (
-        (Task.of("Fashion-MNIST", data.fashion(), 10_000), 64, 2, 0.05),
-        (Task.of("Word vectors", word_vectors(), 10_000), 48, 2, 0.05),
-    )
+    """Few rows, and buckets that give the join a low recall: more of either only slows it."""
     with session() as spark:
-        for task, n_bytes, tables, bucket in cases:
-            name = f"search-{task.name.split()[0].lower()}-{len(task.rows)}"
-            rows = data.parquet(name, lambda task=task: task.rows)
-            queries = data.parquet(f"{name}-queries", lambda task=task: task.queries, files=1)
-            codes, out = data.SCRATCH / "codes", data.SCRATCH / "neighbors"
-            command("encode", rows, codes, "--bytes", n_bytes, "--overwrite")
-
-            def ours(*flags: str, paths: tuple[object, ...] = (codes, queries, out)) -> Array:
-                command("neighbors", *paths, "--k", _K, "--overwrite", *flags)
-                pairs = pq.read_table(paths[-1], columns=["query_id", "rank", "neighbor_id"])
-                return _as_matrix(*(column.to_numpy() for column in pairs.columns))
-
-            flat = _faiss(task, "Flat")
-            results = race(
-                {
-                    "`neighbors`, Spark": partial(ours, "--engine", "spark"),
-                    "the same, reranked": partial(ours, "--engine", "spark", "--rerank", rows),
-                    "`neighbors`, local": partial(ours, "--engine", "local"),
-                    "Faiss's flat scan": lambda f=flat, t=task: f.search(t.queries, _K)[1],
-                }
-            )
-            frames = [data.cached(spark, path, ml_vectors=True) for path in (rows, queries)]
-            _lsh_join(task, frames[0].limit(200), frames[1], tables, bucket)  # to warm the JVM
-            join = once(partial(_lsh_join, task, *frames, tables, bucket))
-            results["MLlib's LSH join, cached"], own = join, results["`neighbors`, Spark"]
-            title = f"{task.name}: {_QUERIES:,} queries on {len(task.rows):,} rows, by recall@{_K}"
-            timings(title, results, lambda found, task=task: f"{task.recall(found):.3f}")
-            target("Speed over the LSH join", join.seconds / own.seconds, least=10)
-            target(
-                "Recall less the join's",
-                task.recall(own.result) - task.recall(join.result),
-                least=0,
-            )
+        _against_the_join(spark, Task.of("Fashion-MNIST", data.fashion(), 10_000), 64)
+        _against_the_join(spark, Task.of("Word vectors", word_vectors(), 10_000), 48)

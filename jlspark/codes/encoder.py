@@ -61,6 +61,10 @@ class Encoder(Model):
     def row_map(self) -> RowMap:
         return self.book.encode
 
+    def inverse_map(self) -> RowMap:
+        """`inverse_transform` on a matrix of bytes."""
+        return self.book.decode
+
     def inverse_transform(self, codes: Any) -> Array:
         """The rows, (n, input_dim), that codes stand for. Under cosine they have length 1."""
         given = packing.as_codes(codes, _SOURCE)

@@ -56,7 +56,14 @@ def fit(table: Table, settings: EncoderSettings, voice: Voice = QUIET) -> tuple[
     rows = prepared(sample.rows, metric)
 
     voice.step("Finding the principal components")
-    rank = min(width, max(design.CENTRE_WIDTH, 8 * budget), max(1, _BASIS_VALUES // width))
+    rank = min(width, max(design.CENTRE_WIDTH, 8 * budget))
+    if rank > (held := max(1, _BASIS_VALUES // width)):
+        rank = held
+        if held < 8 * budget:
+            voice.warn(
+                f"Rows {width:,} wide leave room for only {held:,} directions in the model. For "
+                "better codes, narrow them first with `jlspark project`."
+            )
     asked = FitSettings(rank=min(rank, counts.good), normalize="input" if is_cosine else None)
     model, again = pca.fit(table, asked, _Unheard())
     counts.require_same(again)
