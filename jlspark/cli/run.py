@@ -21,6 +21,7 @@ from jlspark.core.table import Destination, Features, Output, S, Table, Tap, Wan
 from jlspark.core.voice import Voice
 from jlspark.io import engines, publish
 from jlspark.io.drafts import Draft
+from jlspark.io.journal import SUCCESS
 from jlspark.io.messages import scrub
 from jlspark.io.model_format import INSIDE_OUTPUT, require_kind, write_model
 from jlspark.io.models import read_published
@@ -173,13 +174,16 @@ class Run(Voice):
         return table
 
     @contextmanager
-    def publishing(self) -> Iterator[Place]:
-        """Yield the folder to fill. It becomes OUTPUT, with the record, if the block ends well."""
+    def publishing(self, *, own_rows: bool = False) -> Iterator[Place]:
+        """Yield the folder to fill. It becomes OUTPUT, with the record, if the block ends well.
+
+        `own_rows` is for a job that writes files of rows itself, each with a UUID in its name.
+        """
         self.check_output()
         target = self.output
         if self.paths.record:  # so that a killed run does not leave the last one's "done"
             self._record_place().write(self.record.to_bytes(status="running"))
-        rows = self.writing.output_col is not None and self._output_table is None
+        rows = own_rows or (self.writing.output_col is not None and self._output_table is None)
         with publish.drafting(target, self.paths.overwrite, rows=rows) as self._draft:
             yield self._draft.folder
             if self._output_table is not None:
@@ -188,6 +192,8 @@ class Run(Voice):
                 self._output_table.fill()
             self.record.step("Publishing")
             (self._draft.folder / RECORD).write(self.record.to_bytes())
+            if own_rows and not self._draft.in_place:
+                (self._draft.folder / SUCCESS).write(b"")
         self._summarise(target)
 
     def write_rows(

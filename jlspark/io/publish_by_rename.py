@@ -37,7 +37,10 @@ def publishing(target: Place, check: Callable[[], None]) -> Iterator[Draft]:
             raise overtaken(target)
 
     with claiming(target):
-        (own / "claim").write(b"")
+        try:
+            (own / "claim").write(b"")
+        except FileNotFoundError:  # another run removed the folder as it was made
+            (own / "claim").write(b"")
     try:
         for other in work.children():  # left by a killed run, or in use by a rival
             if other.name != own.name:
