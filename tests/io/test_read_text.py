@@ -64,6 +64,11 @@ def test_an_ambiguous_separator_needs_the_decimal_flag(read):
     assert rows(read(content, decimal=",")) == [(1.234, "1", None), (2.5, "1.5", "2,500;1.5")]
 
 
+def test_every_spelling_of_a_number_is_read(read):
+    assert rows(read("a,b\n+1e2,.50\n 2.,1.230\t\n")) == [(100, 0.5, None), (2, 1.23, None)]
+    assert rows(read("a,b\n1\u00a0,\u22122.50\n")) == [(1, -2.5, None)]
+
+
 def test_no_damaged_row_or_stray_cell_vanishes(read):
     result = read("a,b\n1,2\n3\n4,5,6\noops,7\n3d,8\n9,1\n2,2\n")
     assert result.features == ("a", "b")

@@ -69,7 +69,10 @@ FORMS = {
 }
 _NOT_NUMBERS = ("blank", "missing", "vector", "text")
 _COMPILED = {form: re.compile(pattern) for form, pattern in FORMS.items()}
+_ARE_NUMBERS = np.array([form not in _NOT_NUMBERS for form in FORMS])
 _CELLS_AT_ONCE = 1 << 20
+#: Counted beside the statuses: numbers with a no-break space or a true minus, which no cast reads.
+TYPESET = "typeset"
 
 #: How many cells of one column have each form.
 Tally = Counter[str]
@@ -111,8 +114,11 @@ def count_forms(rows: DataFrame, width: int) -> tuple[list[Tally], Counter[str]]
             for entry in pc.value_counts(batch.column(1).drop_null()).to_pylist():
                 statuses[entry["values"]] += entry["counts"]
             for start in range(0, batch.num_rows, step):
-                forms = _forms(batch.column(0).slice(start, step).flatten()).reshape(-1, width)
-                slots = forms + np.arange(width) * len(FORMS)
+                cells = batch.column(0).slice(start, step).flatten()
+                forms = _forms(cells)
+                is_ascii = pc.string_is_ascii(cells).fill_null(True).to_numpy(zero_copy_only=False)
+                statuses[TYPESET] += int(_ARE_NUMBERS[forms[~is_ascii]].sum())
+                slots = forms.reshape(-1, width) + np.arange(width) * len(FORMS)
                 totals += np.bincount(slots.ravel(), minlength=totals.size)
         used = np.flatnonzero(totals)
         yield pa.RecordBatch.from_pydict(

@@ -68,10 +68,10 @@ def strays(tally: Tally, mark: str) -> int:
 
 
 def is_ready(tally: Tally, mark: str) -> bool:
-    """Whether a cast alone reads the column, as it does in most files, with no respelling."""
-    ready = {"blank", "integer", "long", "zero-padded"}
+    """Whether a cast alone reads the column, if it is ASCII, with no respelling."""
+    ready = {"blank", "integer", "long", "zero-padded", "other integer"}
     if mark == ".":
-        ready |= {"exact .", "unsure exact ."}
+        ready |= {"exact .", "unsure exact .", "plain .", "unsure ."}
     return set(tally) <= ready
 
 

@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 from jlspark.core.errors import InputError
 from jlspark.io.readers import decimals, embeddings, totals, words
 from jlspark.io.readers.bad_cells import first_bad_cell
-from jlspark.io.readers.cells import PADDING, Tally, kind_of_cells
+from jlspark.io.readers.cells import PADDING, TYPESET, Tally, kind_of_cells
 from jlspark.io.readers.columns import (
     Features,
     Kind,
@@ -63,7 +63,7 @@ def read_delimited(text: TextFiles, format: str, fitted: Fitted | None) -> Input
     notes = [*text.notes, *_notes(records, mark, statuses, tallies), *picked]
     notes += _gaps(scalars, gappy, mark)
     as_text = {features, names[0]} if layout.has_words else {features}
-    frame = _typed(rows, tallies, as_text, set(scalars), gappy, mark, text.slots)
+    frame = _typed(rows, tallies, as_text, set(scalars), gappy, mark, statuses, text.slots)
     bad, is_total = F.col("unreadable"), F.col("status").eqNullSafe("total")
     places = {at: name for at, name in enumerate(names) if name in scalars}
     if (count := statuses["total"]) and places:
@@ -122,6 +122,7 @@ def _typed(
     scalars: set[str],
     gappy: set[str],
     mark: str,
+    statuses: Counter[str],
     slots: list[str],
 ) -> DataFrame:
     """A column for each cell, the partition slots, `line`, `status` and `unreadable`."""
@@ -134,7 +135,8 @@ def _typed(
                 (unfillable if name in gappy else unclean).append(cell)
             else:
                 to_type = "double"
-        if (to_type or name in scalars) and not decimals.is_ready(tally, mark):
+        is_ready = not statuses[TYPESET] and decimals.is_ready(tally, mark)
+        if (to_type or name in scalars) and not is_ready:
             to_respell.append(cell)
             cell = f"numbers[{len(to_respell) - 1}]"
         columns.append(f"try_cast({cell} AS {to_type})" if to_type else f"nullif({cell}, '')")
