@@ -18,21 +18,26 @@ from scipy import sparse
 
 from jlspark.codes import packing
 from jlspark.codes.metrics import Space, prepared
+from jlspark.codes.parallel import Each, in_turn
 from jlspark.codes.trellis import Trellis
 from jlspark.core.errors import InputError
-from jlspark.core.matrix import Array, Matrix, require_usable, slices, squared_norms
+from jlspark.core.matrix import Array, Matrix, dense, require_usable, slices, squared_norms
 
 #: How a code becomes the point that is searched:
 #: - decoded: the decoded row.
 #: - residual: the decoded row, set off from every query by `extra`, a share of its own error.
 #: - length: the decoded row times `extra`, which restores the row's length.
-#: - sphere: the decoded row scaled to the one length that all rows have.
+#: - sphere: the decoded row scaled to `extra`, the length that all sampled rows had. A row of
+#:   another length has 0 there, and is left as decoded.
 ESTIMATORS = ("decoded", "residual", "length", "sphere")
 _HEADER = 4
 #: Rows are coded so many at a time: enough to pay for a step of the trellis in Python.
 _CHUNK = 2048
 #: Beyond so many standard deviations, squares would overflow float32.
 _FARTHEST = 1e12
+#: Beyond so many, the origin's coordinates would swamp a row's in float32.
+_NEAR = 30
+_ON_SPHERE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,19 +53,20 @@ class Frame:
     @cached_property
     def offset(self) -> Array:
         """Add this to coordinates to measure them from the origin."""
-        return np.asarray(self.mean @ self.basis / self.unit)
+        offset: Array = self.mean @ self.basis / self.unit
+        return offset.astype(np.float32) if np.abs(offset).max() < _NEAR else offset
 
     def coordinates(self, rows: Matrix) -> tuple[Array, Array]:
         """Each row's, and its squared distance from the basis's span."""
-        if sparse.issparse(rows):
+        if sparse.issparse(rows) and self.offset.dtype == np.float32:
             rows = rows.astype(np.float64) / self.unit
             inside = np.asarray(rows @ self.basis)
             return inside - self.offset, np.maximum(squared_norms(rows) - squared_norms(inside), 0)
         centred = np.empty(rows.shape, np.float32)
         with np.errstate(over="ignore", invalid="ignore"):
             mean = self.mean.astype(rows.dtype)
-            for part in slices(len(rows), 2**15 // rows.shape[1]):
-                np.divide(rows[part] - mean, self.unit, out=centred[part])
+            for part in slices(rows.shape[0], 2**15 // rows.shape[1]):
+                np.divide(dense(rows[part]) - mean, self.unit, out=centred[part])
             inside, sizes = centred @ self.basis, lengths_squared(centred)
         if not sizes.max(initial=0) < _FARTHEST**2:
             require_usable(rows)
@@ -84,7 +90,7 @@ class Codebook:
     estimator: str
     #: For residual, the share of a row's squared error that is added to its squared distances.
     share: float
-    #: Rising. For sphere, the one entry is the radius.
+    #: Rising.
     extras: Array
     check_bits: int
     #: 16 hexadecimal digits, which key the check.
@@ -104,16 +110,19 @@ class Codebook:
     def space(self) -> Space:
         return Space(self.metric, self.query_points, self.code_points, self.frame.unit)
 
-    def encode(self, rows: Matrix) -> Array:
+    def encode(self, rows: Matrix, each: Each = in_turn) -> Array:
         require_usable(rows)
         codes = np.empty((rows.shape[0], self.n_bytes), np.uint8)
-        for part in slices(rows.shape[0], _CHUNK):
+
+        def fill(part: slice) -> None:
             inside, outside = self.frame.coordinates(prepared(rows[part], self.metric))
             fields = self.quantise(inside)
             if len(self.extras) > 1:
                 extra = self.extra(inside, outside, self.restore(fields))
                 fields[3] = nearest_level(self.extras, extra)
             codes[part] = packing.pack(fields, self.widths)
+
+        each(fill, slices(rows.shape[0], _CHUNK))
         check = packing.checks(codes, self.identity, self.check_bits)
         codes[:, 0] |= check << np.uint8(8 - self.check_bits)
         return codes
@@ -150,18 +159,23 @@ class Codebook:
         if self.estimator == "residual":
             return np.asarray(np.sqrt(lengths_squared(inside - decoded) + outside))
         length = np.sqrt(lengths_squared(inside + self.frame.offset) + outside)
+        if self.estimator == "sphere":
+            radius = self.extras[-1]
+            return np.where(np.abs(length - radius) < _ON_SPHERE * radius, radius, 0)
         return np.asarray(length / self._lengths(decoded))
 
     def points(self, decoded: Array, extra: Array) -> Array:
         """Two coordinates are added: queries leave the span by one, and rows by the other."""
-        points = np.zeros((len(decoded), decoded.shape[1] + 2), np.float32)
-        inside, offset = points[:, :-2], self.frame.offset.astype(np.float32)
+        offset = self.frame.offset
+        points = np.zeros((len(decoded), decoded.shape[1] + 2), offset.dtype)
+        inside = points[:, :-2]
         inside[:] = decoded
         if self.estimator == "residual":
             points[:, -1] = np.sqrt(self.share) * extra
         elif self.estimator != "decoded":
-            factor = extra / self._lengths(decoded) if self.estimator == "sphere" else extra
-            inside += (factor - 1).astype(np.float32)[:, np.newaxis] * (decoded + offset)
+            if self.estimator == "sphere":
+                extra = np.where(extra > 0, extra / self._lengths(decoded), 1)
+            inside += (extra - 1).astype(offset.dtype)[:, np.newaxis] * (decoded + offset)
         if self.metric == "inner_product":
             inside += offset
         return points
@@ -182,7 +196,7 @@ class Codebook:
         return points
 
     def _lengths(self, decoded: Array) -> Array:
-        squares = lengths_squared(decoded + self.frame.offset.astype(np.float32))
+        squares = lengths_squared(decoded + self.frame.offset)
         return np.asarray(np.sqrt(np.maximum(squares, np.float32(1e-20))))
 
     def _fields(self, codes: Array) -> Array:

@@ -8,7 +8,7 @@ is then tried on the sample, and the one that finds the most neighbours is kept.
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -18,8 +18,10 @@ from scipy import sparse
 from jlspark.codes import trellis
 from jlspark.codes.codebook import Codebook, Frame, nearest_centre, nearest_level
 from jlspark.codes.nearest import Nearest, others
+from jlspark.codes.parallel import Each, in_turn
 from jlspark.codes.trellis import Trellis
-from jlspark.core.matrix import Array, Matrix, squared_norms
+from jlspark.core.matrix import Array, Matrix, slices, squared_norms
+from jlspark.pca.model import LowRankModel
 
 LEAST_BYTES = 4
 #: The check, the centre, the gain and the extra, at their widest.
@@ -27,8 +29,8 @@ _HEADER_BITS = 4 + 8 + 4 + 8
 #: From this budget on, a wider check and extra, and a gain, cost next to no recall.
 _ROOMY = 32
 #: The centres keep so many coordinates, even where fewer are coded.
-CENTRE_WIDTH = 256
-_ROWS_A_CENTRE, _CENTRE_ROWS, _LLOYD_STEPS = 32, 12_288, 4
+CENTRE_WIDTH = 128
+_ROWS_A_CENTRE, _CENTRE_ROWS, _LLOYD_STEPS = 32, 10_240, 3
 #: Directions are rotated so many together at most. More would be no closer to Gaussian.
 _ROTATED = 256
 #: A direction with less of the variance than this holds only rounding.
@@ -39,6 +41,8 @@ SAMPLE_ROWS = TRIAL_ROWS + _CENTRE_ROWS
 #: Estimators are judged at these k: a sample's very nearest are like a table's nearest 10.
 _JUDGED = (1, 2, 3)
 _SHARES = (0.4, 0.75)
+#: A thread takes so many rows at a time.
+_PIECE = 1024
 
 
 def most_bytes(width: int) -> int:
@@ -46,17 +50,17 @@ def most_bytes(width: int) -> int:
 
 
 class Designer:
-    """`rows` are a sample in random order, prepared for the metric. `components` are rows too."""
+    """`rows` are a sample in random order, prepared for the metric."""
 
-    def __init__(
-        self, rows: Matrix, mean: Array, components: Array, unit: float, metric: str, seed: int
-    ) -> None:
-        self._metric, self._seed = metric, seed
-        self._frame = Frame(mean, _with_mean(components.T, mean, len(components)), unit)
+    def __init__(self, rows: Matrix, pca: LowRankModel, metric: str, seed: int, each: Each) -> None:
+        self._metric, self._seed, self._each = metric, seed, each
+        unit, basis = math.sqrt(pca.total_variance), _with_mean(pca.components.T, pca.mean)
+        self._frame = frame = Frame(np.array(pca.mean), basis, unit)
         self._rows, count = rows[:TRIAL_ROWS], rows.shape[0]
-        inside = self._frame.coordinates(rows)[0].astype(np.float32, copy=False)
-        self._centres = _centres(inside[-_CENTRE_ROWS:])
-        left = inside - self._centres[nearest_centre(self._centres, inside)]
+        parts = each(lambda part: frame.coordinates(rows[part])[0], slices(count, _PIECE))
+        inside = np.concatenate(parts, dtype=np.float32)
+        self._centres = _centres(inside[-_CENTRE_ROWS:], each)
+        left = inside - self._centres[_owners(self._centres, inside, each)]
         variances = np.einsum("ij,ij->j", left, left).astype(np.float64) / count
         self._variances = np.where(variances > _NOTHING, variances, 0)
         if not self._variances.any():
@@ -67,21 +71,30 @@ class Designer:
         self._queries = self._rows[:_TRIAL_QUERIES]
         self._truth = self._nearest(self._queries, self._rows)
 
-    def best(self, n_bytes: int) -> tuple[Codebook, float]:
-        """The codebook for a budget, and its recall in the trial."""
+    def design(self, n_bytes: int, others: list[int]) -> tuple[Codebook, dict[int, float]]:
+        """The codebook for a budget, and the trial's recall by bytes, at other budgets too."""
         choices = self._choices()
-        trials = self._trials(self._book(n_bytes, *choices[0]), n_bytes, choices)
-        book, found = max(trials, key=lambda trial: sum(self._recall(trial[1], k) for k in _JUDGED))
-        recall = self._recall(found, TRIAL_K)
-        if _extra(n_bytes, book.estimator) != _extra(n_bytes, choices[0][0]):
-            book, recall = self.like(book, n_bytes)
-        return replace(book, identity=_identity(book)), recall
+        trials = self._trials(self._book(n_bytes, *choices[0]), n_bytes, choices, self._each)
+        best = max(trials, key=lambda trial: sum(self._recall(trial[1], k) for k in _JUDGED))
+        choice = (best[0].estimator, best[0].share)
 
-    def like(self, other: Codebook, n_bytes: int) -> tuple[Codebook, float]:
-        """With the estimator of another, and no identity."""
-        choice = (other.estimator, other.share)
-        book, found = next(self._trials(self._book(n_bytes, *choice), n_bytes, [choice]))
-        return book, self._recall(found, TRIAL_K)
+        def tried(budget: int) -> tuple[Codebook, Array]:
+            bits, spared = (self._extra_bits(n_bytes, own[0]) for own in (choice, choices[0]))
+            if (budget, bits) == (n_bytes, spared):
+                return best
+            return self._trials(self._book(budget, *choice), budget, [choice], in_turn)[0]
+
+        budgets = sorted({n_bytes, *others}, reverse=True)
+        every = dict(zip(budgets, self._each(tried, budgets), strict=True))
+        book, found = every[n_bytes]
+        recalls = {own.n_bytes: self._recall(seen, TRIAL_K) for own, seen in every.values()}
+        recalls[book.n_bytes] = self._recall(found, TRIAL_K)
+        return replace(book, identity=_identity(book)), dict(sorted(recalls.items()))
+
+    def _extra_bits(self, n_bytes: int, estimator: str) -> int:
+        if estimator in ("residual", "length"):
+            return 8 if n_bytes >= _ROOMY else 5
+        return int(estimator == "sphere" and self._metric != "cosine")
 
     def _recall(self, found: Array, k: int) -> float:
         hits = found[:, :k, np.newaxis] == self._truth[:, np.newaxis, :k]
@@ -98,7 +111,8 @@ class Designer:
         """Its extras are still to be measured."""
         check_bits, gain_bits = (4, 4) if n_bytes >= _ROOMY else (2, 0)
         header = check_bits + gain_bits + len(self._centres).bit_length() - 1
-        bits = trellis.allocate(self._variances, 8 * n_bytes - header - _extra(n_bytes, estimator))
+        header += self._extra_bits(n_bytes, estimator)
+        bits = trellis.allocate(self._variances, 8 * n_bytes - header)
         coded = np.count_nonzero(bits)
         order = np.argsort(-bits, kind="stable")[: max(coded, CENTRE_WIDTH)]
         bits, variances = bits[order][:coded], self._variances[order][:coded]
@@ -113,7 +127,7 @@ class Designer:
                 basis[:, part], centres[:, part] = basis[:, part] @ turn, centres[:, part] @ turn
                 variances[part] = variances[part] @ turn**2
         # The centres must move with the basis, which may gain the direction of the mean.
-        basis = _with_mean(basis, self._frame.mean, len(order))
+        basis = _with_mean(basis, self._frame.mean)
         centres = np.pad(centres, [(0, 0), (0, basis.shape[1] - len(order))])
         return Codebook(
             metric=self._metric,
@@ -129,20 +143,24 @@ class Designer:
         )
 
     def _trials(
-        self, book: Codebook, n_bytes: int, choices: list[tuple[str, float]]
-    ) -> Iterator[tuple[Codebook, Array]]:
+        self, book: Codebook, n_bytes: int, choices: list[tuple[str, float]], each: Each
+    ) -> list[tuple[Codebook, Array]]:
         """The book under each estimator, and the neighbours that it finds."""
         inside, outside = book.frame.coordinates(self._rows)
-        decoded = book.restore(book.quantise(inside))
-        queries = book.query_points(self._queries)
-        for estimator, share in choices:
-            book = replace(book, estimator=estimator, share=share)
-            extra = extras = np.full(1, self._radius if estimator == "sphere" else 1, np.float32)
-            if bits := _extra(n_bytes, estimator):
-                extra = book.extra(inside, outside, decoded)
-                extras = _levels(extra, 2**bits)
-                extra = extras[nearest_level(extras, extra)]
-            yield replace(book, extras=extras), self._nearest(queries, book.points(decoded, extra))
+        decoded, queries = book.restore(book.quantise(inside)), book.query_points(self._queries)
+
+        def under(choice: tuple[str, float]) -> tuple[Codebook, Array]:
+            own = replace(book, estimator=choice[0], share=choice[1])
+            bits = self._extra_bits(n_bytes, own.estimator)
+            if own.estimator == "sphere":
+                own = replace(own, extras=np.array([0, self._radius][1 - bits :], np.float32))
+            extra = own.extra(inside, outside, decoded)
+            if bits > 1:
+                own = replace(own, extras=_levels(extra, 2**bits))
+            points = own.points(decoded, own.extras[nearest_level(own.extras, extra)])
+            return own, self._nearest(queries, points)
+
+        return each(under, choices)
 
     def _nearest(self, queries: Matrix, points: Matrix) -> Array:
         """The numbers of the nearest points to each query, but for the one that it is."""
@@ -153,32 +171,31 @@ class Designer:
         return np.asarray(found[others(found, np.arange(count))])
 
 
-def _extra(n_bytes: int, estimator: str) -> int:
-    return (8 if n_bytes >= _ROOMY else 5) if estimator in ("residual", "length") else 0
-
-
-def _with_mean(basis: Array, mean: Array, width: int) -> Array:
+def _with_mean(basis: Array, mean: Array) -> Array:
     """The basis in float32, with one more column if the mean lies outside its span."""
     rest = mean - basis @ (mean @ basis)
-    if width < len(mean) and np.linalg.norm(rest) > 1e-5 * np.linalg.norm(mean):
+    if basis.shape[1] < len(mean) and np.linalg.norm(rest) > 1e-5 * np.linalg.norm(mean):
         rest -= basis @ (rest @ basis)
         basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
     return np.ascontiguousarray(basis, np.float32)
 
 
-def _centres(inside: Array) -> Array:
-    """Lloyd's k-means on the leading coordinates, from the first rows."""
+def _centres(inside: Array, each: Each) -> Array:
+    """Lloyd's k-means from the first rows. Further coordinates would hold little but noise."""
     count = min(256, 2 ** (max(1, len(inside) // _ROWS_A_CENTRE).bit_length() - 1))
-    points = np.ascontiguousarray(inside[:, : CENTRE_WIDTH // 2])
+    points = np.ascontiguousarray(inside[:, :CENTRE_WIDTH])
     centres, every = points[:count], np.arange(len(points))
     for _ in range(_LLOYD_STEPS):
-        owners = nearest_centre(centres, points)
+        owners = _owners(centres, points, each)
         weights = 1 / np.bincount(owners)[owners].astype(np.float32)
-        means = sparse.csr_matrix((weights, (owners, every)), (count, len(points)))
-        centres = means @ points
-    centres = means @ inside
-    centres[:, CENTRE_WIDTH:] = 0  # further out, they would hold little but the sample's noise
-    return np.asarray(centres)
+        centres = sparse.csr_matrix((weights, (owners, every)), (count, len(points))) @ points
+    return np.asarray(np.pad(centres, [(0, 0), (0, inside.shape[1] - points.shape[1])]))
+
+
+def _owners(centres: Array, points: Array, each: Each) -> Array:
+    centres, points = centres[:, :CENTRE_WIDTH], points[:, :CENTRE_WIDTH]
+    parts = slices(len(points), _PIECE)
+    return np.concatenate(each(lambda part: nearest_centre(centres, points[part]), parts))
 
 
 def _levels(values: Array, count: int) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from jlspark.codes.codebook import Codebook
 from jlspark.codes.metrics import Space
 from jlspark.codes.nearest import Found
 from jlspark.codes.neighbors import SearchSettings
+from jlspark.codes.parallel import side_by_side
 from jlspark.codes.trellis import runs
 from jlspark.core.errors import InputError
 from jlspark.core.matrix import Array, Matrix, as_matrix, is_one_vector, require_usable, slices
@@ -60,6 +62,11 @@ class Encoder(Model):
 
     def row_map(self) -> RowMap:
         return self.book.encode
+
+    def transform(self, X: Any) -> Array:
+        """The codes, (n, output_dim), of rows or of one vector."""
+        with side_by_side() as each:
+            return self.apply(partial(self.book.encode, each=each), X)
 
     def inverse_map(self) -> RowMap:
         """`inverse_transform` on a matrix of bytes."""

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 from jlspark.codes import design, sampling
 from jlspark.codes.encoder import Encoder, Trial
 from jlspark.codes.metrics import metric_named, prepared, row_lengths
+from jlspark.codes.parallel import side_by_side
 from jlspark.core.counts import Counts
 from jlspark.core.errors import InputError, valid_seed, whole_number
 from jlspark.core.table import Table
@@ -73,19 +73,14 @@ def fit(table: Table, settings: EncoderSettings, voice: Voice = QUIET) -> tuple[
         )
 
     voice.step("Choosing the code")
-    unit = math.sqrt(model.total_variance)
-    designer = design.Designer(rows, model.mean, model.components, unit, metric, settings.seed)
-    book, recall = designer.best(budget)
-    recalls = {book.n_bytes: recall}
-    for other in (int(book.n_bytes * factor) for factor in _BUDGETS):
-        if design.LEAST_BYTES <= other <= most:
-            tried, recall = designer.like(book, other)
-            recalls.setdefault(tried.n_bytes, recall)
+    others = [n for factor in _BUDGETS if design.LEAST_BYTES <= (n := int(budget * factor)) <= most]
+    with side_by_side() as each:
+        designer = design.Designer(rows, model, metric, settings.seed, each)
+        book, recalls = designer.design(budget, others)
     if book.n_bytes < budget:
         voice.note(f"Codes take {book.n_bytes:,} bytes, since more would hold nothing more.")
     count = min(design.TRIAL_ROWS, rows.shape[0])
-    lengths = sorted(recalls)
-    trial = Trial(count, min(design.TRIAL_K, count - 1), lengths, [recalls[n] for n in lengths])
+    trial = Trial(count, min(design.TRIAL_K, count - 1), list(recalls), list(recalls.values()))
     found = table.inputs[0]
     encoder = Encoder(
         book,

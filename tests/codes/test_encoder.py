@@ -2,6 +2,7 @@ import json
 import pickle
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from threadpoolctl import threadpool_info
 
 import jlspark
 from jlspark import InputError
@@ -108,6 +110,7 @@ def test_codes_and_rows_are_taken_in_every_usual_form():
         lambda rows: rows + 1e9,
         lambda rows: (rows * 1e20).astype(np.float32),
         lambda rows: np.column_stack([rows, np.full((len(rows), 300), 1.7e9)]),
+        lambda rows: sparse.csr_matrix(np.column_stack([rows, np.full(len(rows), 1.7e9)])),
         lambda rows: rows * np.exp(rows[:, :1] / 3),
         lambda rows: sparse.hstack([rows, sparse.csr_matrix((len(rows), 5000))], "csr"),
     ],
@@ -227,3 +230,20 @@ def test_the_report_draws_recall_against_bytes():
     assert model.trial.recall[1] == pytest.approx(measured, abs=0.03)
     page = model.to_html()
     assert "Recall against bytes" in page and page.count("<circle") == 3 and "certif" not in page
+
+
+def test_a_later_row_off_the_sphere_keeps_its_length():
+    rows = np.random.default_rng(0).normal(size=(600, 64))
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    model = jlspark.encoder(rows, 16, metric="inner_product")
+    later = rows[0] * np.array([[1], [0.5], [0]])
+    indices, distances = model.search(model.transform(later), rows[0], k=3)
+    assert model.book.estimator == "sphere" and indices.tolist() == [0, 1, 2]
+    assert_allclose(distances, [-1, -0.5, 0], atol=0.12)
+
+
+def test_threads_are_left_as_they_were():
+    model, before = encoded()[0], threadpool_info()
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(model.transform, [np.tile(ROWS, (2, 1))] * 8))
+    assert all(np.array_equal(own, found[0]) for own in found) and threadpool_info() == before
