@@ -50,6 +50,15 @@ class Frame:
     #: A coordinate of 1 is this length, so that float32 holds them whatever the rows' scale.
     unit: float
 
+    @classmethod
+    def through(cls, mean: Array, basis: Array, unit: float) -> Frame:
+        """With one more column than `basis` if the mean lies outside its span."""
+        rest = mean - basis @ (mean @ basis)
+        if basis.shape[1] < len(mean) and np.linalg.norm(rest) > 1e-5 * np.linalg.norm(mean):
+            rest -= basis @ (rest @ basis)
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+        return cls(np.array(mean), np.ascontiguousarray(basis, np.float32), unit)
+
     @cached_property
     def offset(self) -> Array:
         """Add this to coordinates to measure them from the origin."""

@@ -8,7 +8,6 @@ is then tried on the sample, and the one that finds the most neighbours is kept.
 from __future__ import annotations
 
 import hashlib
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +20,6 @@ from jlspark.codes.nearest import Nearest, others
 from jlspark.codes.parallel import Each, in_turn
 from jlspark.codes.trellis import Trellis
 from jlspark.core.matrix import Array, Matrix, slices, squared_norms
-from jlspark.pca.model import LowRankModel
 
 LEAST_BYTES = 4
 #: The check, the centre, the gain and the extra, at their widest.
@@ -50,12 +48,10 @@ def most_bytes(width: int) -> int:
 
 
 class Designer:
-    """`rows` are a sample in random order, prepared for the metric."""
+    """`rows` are a sample in random order, prepared for the metric, and `frame` their axes."""
 
-    def __init__(self, rows: Matrix, pca: LowRankModel, metric: str, seed: int, each: Each) -> None:
-        self._metric, self._seed, self._each = metric, seed, each
-        unit, basis = math.sqrt(pca.total_variance), _with_mean(pca.components.T, pca.mean)
-        self._frame = frame = Frame(np.array(pca.mean), basis, unit)
+    def __init__(self, rows: Matrix, frame: Frame, metric: str, seed: int, each: Each) -> None:
+        self._frame, self._metric, self._seed, self._each = frame, metric, seed, each
         self._rows, count = rows[:TRIAL_ROWS], rows.shape[0]
         parts = each(lambda part: frame.coordinates(rows[part])[0], slices(count, _PIECE))
         inside = np.concatenate(parts, dtype=np.float32)
@@ -65,7 +61,7 @@ class Designer:
         self._variances = np.where(variances > _NOTHING, variances, 0)
         if not self._variances.any():
             self._variances[0] = _NOTHING
-        lengths = np.sqrt(squared_norms(rows)) / unit
+        lengths = np.sqrt(squared_norms(rows)) / frame.unit
         #: The length that every row has, if there is one.
         self._radius = lengths.mean() if np.ptp(lengths) < 1e-3 * min(1, lengths.max()) else None
         self._queries = self._rows[:_TRIAL_QUERIES]
@@ -127,11 +123,11 @@ class Designer:
                 basis[:, part], centres[:, part] = basis[:, part] @ turn, centres[:, part] @ turn
                 variances[part] = variances[part] @ turn**2
         # The centres must move with the basis, which may gain the direction of the mean.
-        basis = _with_mean(basis, self._frame.mean)
-        centres = np.pad(centres, [(0, 0), (0, basis.shape[1] - len(order))])
+        frame = Frame.through(self._frame.mean, basis, self._frame.unit)
+        centres = np.pad(centres, [(0, 0), (0, frame.basis.shape[1] - len(order))])
         return Codebook(
             metric=self._metric,
-            frame=replace(self._frame, basis=basis),
+            frame=frame,
             centres=np.ascontiguousarray(centres),
             gains=(2 ** (0.4 * (np.arange(2**gain_bits) - 2**gain_bits // 2))).astype(np.float32),
             trellis=Trellis.gaussian(bits, np.sqrt(variances)),
@@ -169,15 +165,6 @@ class Designer:
         nearest.add(points, [pa.array(np.arange(points.shape[0]))])
         found = nearest.result().as_matrices(count)[0]
         return np.asarray(found[others(found, np.arange(count))])
-
-
-def _with_mean(basis: Array, mean: Array) -> Array:
-    """The basis in float32, with one more column if the mean lies outside its span."""
-    rest = mean - basis @ (mean @ basis)
-    if basis.shape[1] < len(mean) and np.linalg.norm(rest) > 1e-5 * np.linalg.norm(mean):
-        rest -= basis @ (rest @ basis)
-        basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
-    return np.ascontiguousarray(basis, np.float32)
 
 
 def _centres(inside: Array, each: Each) -> Array:

@@ -1,15 +1,21 @@
-"""The passes of an encoder's fit: a sample of the rows, and their principal components."""
+"""The passes of an encoder's fit: a sample of the rows, and for wide ones a low-rank fit."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
+import numpy as np
+from scipy import sparse
+
 from jlspark.codes import design, sampling
+from jlspark.codes.codebook import Frame
 from jlspark.codes.encoder import Encoder, Trial
 from jlspark.codes.metrics import metric_named, prepared, row_lengths
-from jlspark.codes.parallel import side_by_side
+from jlspark.codes.parallel import Each, side_by_side
 from jlspark.core.counts import Counts
 from jlspark.core.errors import InputError, valid_seed, whole_number
+from jlspark.core.matrix import Array, slices
 from jlspark.core.table import Table
 from jlspark.core.voice import QUIET, Voice
 from jlspark.pca import passes as pca
@@ -20,6 +26,10 @@ _SAMPLE_VALUES = 2**24
 _BUDGETS = (0.25, 0.5, 2)
 #: The components that are fitted hold no more values than this.
 _BASIS_VALUES = 2**25
+#: With so many sampled rows a column, the sample's components serve, and a pass is saved.
+_ROWS_A_COLUMN = 10
+_PIECE = 2048
+_ALL_ALIKE = "An encoder learns how rows differ, and these are all the same. Fit it on more rows."
 
 
 @dataclass(frozen=True)
@@ -55,27 +65,19 @@ def fit(table: Table, settings: EncoderSettings, voice: Voice = QUIET) -> tuple[
     )
     rows = prepared(sample.rows, metric)
 
-    voice.step("Finding the principal components")
-    rank = min(width, max(design.CENTRE_WIDTH, 8 * budget))
-    if rank > (held := max(1, _BASIS_VALUES // width)):
-        rank = held
-        if held < 8 * budget:
-            voice.warn(
-                f"Rows {width:,} wide leave room for only {held:,} directions in the model. For "
-                "better codes, narrow them first with `jlspark project`."
-            )
-    asked = FitSettings(rank=min(rank, counts.good), normalize="input" if is_cosine else None)
-    model, again = pca.fit(table, asked, _Unheard())
-    counts.require_same(again)
-    if rows.shape[0] < 2 or not model.total_variance > 0:
-        raise InputError(
-            "An encoder learns how rows differ, and these are all the same. Fit it on more rows."
-        )
-
-    voice.step("Choosing the code")
+    rank = min(width, counts.good, max(design.CENTRE_WIDTH, 8 * budget))
     others = [n for factor in _BUDGETS if design.LEAST_BYTES <= (n := int(budget * factor)) <= most]
+    if rows.shape[0] < 2:
+        raise InputError(_ALL_ALIKE)
+    voice.step("Finding the principal components")
+    frame = None
+    if sparse.issparse(rows) or _ROWS_A_COLUMN * width > size:
+        frame, again = _frame_of_table(table, rank, is_cosine, voice)
+        counts.require_same(again)
     with side_by_side() as each:
-        designer = design.Designer(rows, model, metric, settings.seed, each)
+        frame = frame or _frame_of_sample(rows, rank, each)
+        voice.step("Choosing the code")
+        designer = design.Designer(rows, frame, metric, settings.seed, each)
         book, recalls = designer.design(budget, others)
     if book.n_bytes < budget:
         voice.note(f"Codes take {book.n_bytes:,} bytes, since more would hold nothing more.")
@@ -91,6 +93,42 @@ def fit(table: Table, settings: EncoderSettings, voice: Voice = QUIET) -> tuple[
         layout=found.layout,
     )
     return encoder, counts
+
+
+def _frame_of_sample(rows: Array, rank: int, each: Each) -> Frame:
+    """From the sample's covariance. Rounding can only blunt it: variances are measured later."""
+    mean = rows[0] + np.subtract(rows[:_PIECE], rows[0], dtype=np.float64).mean(axis=0)
+    mean = mean.astype(rows.dtype)
+    reach = max(float(np.max(rows.max(axis=0) - mean)), float(np.max(mean - rows.min(axis=0))))
+    if not reach:
+        raise InputError(_ALL_ALIKE)
+
+    def sums(part: slice) -> tuple[Array, Array]:
+        centred = ((rows[part] - mean) / reach).astype(np.float32, copy=False)
+        return centred.sum(axis=0, dtype=np.float64), centred.T @ centred
+
+    parts = each(sums, slices(len(rows), _PIECE))
+    shift, squares = (
+        np.sum(own, axis=0, dtype=np.float64) / len(rows) for own in zip(*parts, strict=True)
+    )
+    values, vectors = np.linalg.eigh(squares - np.outer(shift, shift))
+    basis = vectors[:, ::-1][:, :rank]
+    basis = basis * np.sign(basis[np.abs(basis).argmax(axis=0), np.arange(rank)])
+    return Frame.through(mean + reach * shift, basis, reach * math.sqrt(values.sum()))
+
+
+def _frame_of_table(table: Table, rank: int, is_cosine: bool, voice: Voice) -> tuple[Frame, Counts]:
+    if rank > (held := max(1, _BASIS_VALUES // table.width)):
+        rank = held
+        voice.warn(
+            f"Rows {table.width:,} wide leave room for only {held:,} directions in the model. For "
+            "better codes, narrow them first with `jlspark project`."
+        )
+    asked = FitSettings(rank=rank, normalize="input" if is_cosine else None)
+    model, counts = pca.fit(table, asked, _Unheard())
+    if not model.total_variance > 0:
+        raise InputError(_ALL_ALIKE)
+    return Frame.through(model.mean, model.components.T, math.sqrt(model.total_variance)), counts
 
 
 class _Unheard(Voice):
