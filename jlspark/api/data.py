@@ -11,7 +11,7 @@ from typing import Any
 import pyarrow as pa
 
 from jlspark.batches.table import BatchTable
-from jlspark.core.errors import InputError, one_of
+from jlspark.core.errors import BadRowError, InputError, one_of
 from jlspark.core.model import Layout, Model
 from jlspark.core.table import Features, Wanted
 from jlspark.core.voice import QUIET
@@ -82,7 +82,10 @@ def opened(
         for note in found.notes:
             if not note.startswith("Using"):  # all else is a choice that could surprise
                 QUIET.warn(note)
-        yield Data(found, on_bad_rows)
+        try:
+            yield Data(found, on_bad_rows)
+        except BadRowError as error:
+            raise found.pinpointed(error) from None
 
 
 def _read(

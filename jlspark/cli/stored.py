@@ -50,8 +50,12 @@ def transform(run: Run) -> None:
 def _read_scores(run: Run, model: Model, asked: Applying) -> tuple[Input, Applying]:
     """Unless told otherwise, the inverse reads what `transform` writes, and writes what it read."""
     given, usual = run.parse(ReadOptions), Applying().output_col
-    is_named = given.input_col is not None or given.input_cols
-    found = run.read_input() if is_named else run.read_input(input_col=usual)
+    if given.input_cols:
+        found = run.read_input()
+    else:  # the column may hold codes, which no choice of features would take
+        name = given.input_col or usual
+        found = run.read_input(input_col=name, picks_features=model.form != "bytes")
+        found = found if found.features else replace(found, features=name)
     if asked.output_col == usual:
         name, taken = model.layout.vector_column or "features", found.frame.schema.names
         asked = replace(asked, output_col="restored" if name in taken else name)

@@ -30,7 +30,9 @@ class Applying:
         return [name for name in every if name is not None]
 
     def wanted(self, model: Model, features: Features) -> Wanted:
-        return Wanted(features, model.output_dim) if self.inverse else input_of(model, features)
+        if not self.inverse:
+            return input_of(model, features)
+        return Wanted(features, model.output_dim, "bytes" if model.form == "bytes" else "values")
 
     def outputs(self, model: Model) -> list[Output]:
         if self.inverse:

@@ -89,7 +89,8 @@ class Reader(MLReader[Any], Generic[S]):
         self._kind, self._from_folder, self._others = kind, from_folder, others or {}
 
     def load(self, path: str | os.PathLike[str]) -> S:
-        folder = publish.last_published(locate_from_jvm(path, self.sparkSession))
+        place = locate_from_jvm(path, self.sparkSession)
+        folder = publish.last_published(place)
         metadata = _read_metadata(folder)
         wanted = _class_name(self._kind)
         if metadata is not None and metadata["class"] in self._others:
@@ -100,7 +101,7 @@ class Reader(MLReader[Any], Generic[S]):
                 "Load it with that class."
             )
         if self._from_folder is not None:
-            stage = self._from_folder(folder)
+            stage = self._from_folder(place)
         elif metadata is not None:
             stage = self._kind()
         else:

@@ -13,7 +13,8 @@ from pyspark.sql import DataFrame
 from jlspark.core.errors import InputError
 from jlspark.core.model import Form, Model, RowMap
 from jlspark.core.table import Output, input_of
-from jlspark.io.model_format import read_model_of
+from jlspark.io.model_format import require_kind
+from jlspark.io.models import read_published
 from jlspark.io.storage import Place
 from jlspark.ml.params import SharedParams, assign
 from jlspark.ml.persistence import Reader, Writer
@@ -90,7 +91,7 @@ class Fitted(ml.Model, SharedParams, MLReadable[Any], MLWritable, Generic[M]):
 
     @classmethod
     def _from_folder(cls, folder: Place) -> Self:
-        return cls(read_model_of(cls._kind, folder))
+        return cls(require_kind(cls._kind, read_published(folder), folder))
 
     @abstractmethod
     def _fit_params(self) -> dict[str, Any]:

@@ -70,6 +70,14 @@ def test_a_projection_has_an_inverse_but_no_anomaly_scores(run):
     assert "no anomaly scores" in said.err
 
 
+def test_codes_are_decoded_by_the_inverse(run):
+    run("encode", write_parquet("in", WINE), "out", "--bytes", 12)
+    run("transform", "out", "back", "--model", "out", "--inverse")
+    encoder = jlspark.load("out")
+    expected = encoder.inverse_transform(encoder.transform(WINE))
+    assert_allclose(read_column("back", "features"), expected)
+
+
 def test_the_pass_that_writes_tightens_the_certificate(run, mnist):
     write_parquet("in", mnist[::4].astype(np.float32), files=2)
     for command in ("fit", "reduce"):

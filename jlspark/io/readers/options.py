@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from jlspark.core.errors import InputError, whole_number
+from jlspark.core.errors import BadRowError, InputError, whole_number
 from jlspark.core.model import Model
 from jlspark.io.readers.globs import Glob
 
@@ -110,3 +111,10 @@ class Input:
     files: Any = None
     #: Looks for a cell that makes a row bad, and says which, in what file. It may take a pass.
     find_bad_cell: Callable[[], str | None] = lambda: None
+
+    def pinpointed(self, error: BadRowError) -> BadRowError:
+        """The error with the cell that caused it, if that can be found."""
+        with suppress(Exception):
+            if cell := self.find_bad_cell():
+                return BadRowError(f"Bad row: {cell}. {BadRowError.REMEDY}")
+        return error
