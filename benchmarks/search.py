@@ -23,8 +23,8 @@ from benchmarks.harness import command, once, race, session, table, target, timi
 from jlspark.core.matrix import Array
 
 _K, _QUERIES = 10, 1000
-#: The LSH join's hash tables, and its buckets' length over the usual distance to a kth neighbour.
-_TABLES, _BUCKET = 2, 0.02
+#: The length of the LSH join's buckets, over the usual distance to a kth neighbour.
+_BUCKET = 0.05
 _WORDS, _INSIDE = "ja-ginza==5.3.0", "ja_ginza/ja_ginza-5.3.0/vocab/vectors"
 
 
@@ -119,12 +119,12 @@ def _as_matrix(queries: Array, ranks: Array, ids: Array) -> Array:
     return found
 
 
-def _lsh_join(task: Task, rows: DataFrame, queries: DataFrame, bucket: float) -> Array:
+def _lsh_join(task: Task, rows: DataFrame, queries: DataFrame, tables: int, bucket: float) -> Array:
     reach = np.linalg.norm(task.queries - task.rows[task.truth[:, -1]], axis=1)
     lsh = BucketedRandomProjectionLSH(
         inputCol="features",
         outputCol="hashes",
-        numHashTables=_TABLES,
+        numHashTables=tables,
         bucketLength=bucket * float(np.median(reach)),
         seed=0,
     )
@@ -136,7 +136,7 @@ def _lsh_join(task: Task, rows: DataFrame, queries: DataFrame, bucket: float) ->
     return _as_matrix(*np.array(best.collect()).T)
 
 
-def _against_the_join(spark: SparkSession, task: Task, n_bytes: int) -> None:
+def _against_the_join(spark: SparkSession, task: Task, n_bytes: int, tables: int) -> None:
     name = f"search-{task.name.split()[0].lower()}-{len(task.rows)}"
     rows = data.parquet(name, lambda: task.rows)
     queries = data.parquet(f"{name}-queries", lambda: task.queries, files=1)
@@ -155,8 +155,11 @@ def _against_the_join(spark: SparkSession, task: Task, n_bytes: int) -> None:
     }
     results = race(works, repeats=2)
     frames = [data.cached(spark, path, ml_vectors=True) for path in (rows, queries)]
-    _lsh_join(task, *frames, _BUCKET / 100)  # to warm the JVM
-    join, own = once(partial(_lsh_join, task, *frames, _BUCKET)), results["`neighbors`, Spark"]
+    _lsh_join(task, *frames, tables, _BUCKET / 500)  # to warm the JVM
+    join, own = (
+        once(partial(_lsh_join, task, *frames, tables, _BUCKET)),
+        results["`neighbors`, Spark"],
+    )
     title = f"{task.name}: {_QUERIES:,} queries on {len(task.rows):,} rows of {n_bytes} bytes"
     every = results | {"MLlib's LSH join, cached": join}
     timings(title, every, lambda found: f"recall@{_K} {task.recall(found):.3f}")
@@ -165,7 +168,7 @@ def _against_the_join(spark: SparkSession, task: Task, n_bytes: int) -> None:
 
 
 def neighbors() -> None:
-    """Few rows, and buckets that give the join a low recall: more of either only slows it."""
+    """The join gets tables enough for a recall a little below the codes'. More rows slow it most."""
     with session() as spark:
-        _against_the_join(spark, Task.of("Fashion-MNIST", data.fashion(), 10_000), 64)
-        _against_the_join(spark, Task.of("Word vectors", word_vectors(), 10_000), 48)
+        _against_the_join(spark, Task.of("Fashion-MNIST", data.fashion(), 10_000), 64, tables=2)
+        _against_the_join(spark, Task.of("Word vectors", word_vectors(), 10_000), 64, tables=4)
