@@ -22,7 +22,7 @@ EPS = float(np.finfo(np.float64).eps)
 #: The allowance for a float32 sum of products, as a share of the two factors' norms. BLAS adds a
 #: few hundred terms in a row, and this covers them even when all round the same way.
 SINGLE_ROUNDING = 2.0**-17
-_LANCZOS_STEPS = 14
+_LANCZOS_STEPS = 12
 # An eigenvalue of a Gram matrix at this fraction of the largest still has six good digits.
 _RESOLVED = 1e-10
 
@@ -73,11 +73,14 @@ def top_eigen(upper: Array, count: int) -> tuple[Array, Array]:
     return values[::-1][:count], vectors[:, ::-1][:, :count]
 
 
-def top_estimate(matrix: Array) -> float:
-    """The largest eigenvalue of a symmetric matrix by a few Lanczos steps, usually a little low."""
-    size = len(matrix)
-    basis, images = np.zeros((2, min(_LANCZOS_STEPS, size), size), matrix.dtype)
-    vector = np.cos(np.arange(size) ** 2 / math.e).astype(matrix.dtype)
+def top_estimate(matrix: Array, near: Array | None = None) -> float:
+    """The largest eigenvalue of a symmetric matrix by a few Lanczos steps, usually a little low.
+
+    `near` is a guess at its vector, from which half the steps will do.
+    """
+    size, steps = len(matrix), _LANCZOS_STEPS if near is None else _LANCZOS_STEPS // 2
+    basis, images = np.zeros((2, min(steps, size), size), matrix.dtype)
+    vector = (np.cos(np.arange(size) ** 2 / math.e) if near is None else near).astype(matrix.dtype)
     for step in range(len(basis)):
         if not (norm := math.sqrt(vector @ vector)) > 0:
             break
@@ -148,16 +151,19 @@ def compress(rows: Array) -> Array:
     return out
 
 
-def orthonormal(columns: Array) -> Array:
-    """Orthonormal columns, the first j of which span the first j given, or complete them."""
+def orthonormal(columns: Array, least: float = 1e-3) -> Array:
+    """Orthonormal columns, the first j of which span the first j given, or complete them.
+
+    They are so to about float64's precision over `least`.
+    """
     if not columns.size:
         return columns
-    for least in (1e-8, 1e-3):
+    for usable in (1e-8, least):
         gram = columns.T @ columns
-        if (factor := _cholesky(gram, least)) is None:
+        if (factor := _cholesky(gram, usable)) is None:
             break
         columns = columns @ scipy.linalg.lapack.dtrtri(factor.T, lower=True)[0].T
-        if np.all(factor.diagonal() ** 2 > 1e-3 * gram.diagonal()):
+        if np.all(factor.diagonal() ** 2 > least * gram.diagonal()):
             return columns  # otherwise digits were lost, which a second round restores
     return np.ascontiguousarray(scipy.linalg.qr(columns, mode="economic")[0])
 

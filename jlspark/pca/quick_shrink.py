@@ -39,7 +39,8 @@ def quick_shrink(sketch: Sketch, block: Array, weights: Array | None) -> Sketch 
     single = linalg.SINGLE_ROUNDING * total < _BEARABLE * sketch.shrinkage and 1e-15 < total < 1e25
     rounded = single and block.dtype == np.float32 and sketch.width >= _SINGLE_WIDTH
     rounded = rounded and sketch.weight * squared_norm(sketch.mean) < 1e3 * total
-    rows = np.empty(block.shape, np.float32 if rounded else np.float64)
+    stack = np.empty((len(old) + len(block), sketch.width), np.float32 if rounded else np.float64)
+    stack[: len(old)], rows = old, stack[len(old) :]
     with np.errstate(over="ignore", invalid="ignore"):  # such a block is refused below
         grown = steps.centred(sketch, block, weights, rows)
     mass = float(grown.squares.sum()) - total
@@ -47,44 +48,35 @@ def quick_shrink(sketch: Sketch, block: Array, weights: Array | None) -> Sketch 
     if not 1e6 * noise < min(mass, sketch.shrinkage):
         return None
 
-    gram = _gram(old, rows.astype(np.float32, copy=False) if single else rows)
-    both = mass + float(gram.diagonal()[: len(old)].sum())
-    gram /= mass  # which keeps float32 in range
-    allowance = noise + single * linalg.SINGLE_ROUNDING * mass
-    slip = allowance if rounded else noise  # in the new rows themselves
+    local = stack.astype(np.float32, copy=False) if single else stack
+    gram = np.multiply(local @ local.T, 1 / mass, dtype=np.float64)  # in float32's range again
+    # Rounding in K follows each row's size, and a row of the sketch, however strong, enters what
+    # is left out with no more than about the block's mass along it.
+    allowance = noise + single * 2 * linalg.SINGLE_ROUNDING * mass
+    slip = noise + rounded * linalg.SINGLE_ROUNDING * mass  # in the new rows themselves
     credit = (sketch.credit - (size + 1) * (allowance + slip)) / mass
     # Start from the sketch's own rows. To subtract, Q must be sharper, which takes spare columns.
     image = gram[:, : size if 20 * sketch.credit > sketch.discarded else 3 * size // 2]
     found = None
     with suppress(LinAlgError):
         for margins in _MARGINS:
-            basis = linalg.orthonormal(image)
+            basis = linalg.orthonormal(image, least=1e-6 if rounded else 1e-3)
             image = gram @ basis
             if found := _rotation(gram, basis, image, size, credit, margins):
                 break
     if found is None:
         return None
     rotation, delta = found
-    new = rotation[:, : len(old)] @ old
+    new = rotation[:, : len(old)] @ old  # in float64, as this part grows with the stream
     new += rotation[:, len(old) :].astype(rows.dtype) @ rows
     return replace(
         grown,
         rows=new,
         shrinkage=grown.shrinkage + delta * mass + allowance,
-        discarded=grown.discarded + both - squared_norm(new),
+        discarded=grown.discarded + mass + squared_norm(old) - squared_norm(new),
         rounding=grown.rounding + slip,
         cancelled=grown.cancelled + slip,
     )
-
-
-def _gram(old: Array, rows: Array) -> Array:
-    """K. The sketch's own part grows with the stream, and is float64 whatever `rows` are."""
-    split = len(old)
-    gram = np.empty((split + len(rows),) * 2)
-    across = rows @ old.astype(rows.dtype, copy=False).T
-    gram[:split, :split], gram[:split, split:] = old @ old.T, across.T
-    gram[split:, :split], gram[split:, split:] = across, rows @ rows.T
-    return gram
 
 
 def _rotation(
@@ -92,13 +84,14 @@ def _rotation(
 ) -> tuple[Array, float] | None:
     """diag(c) Q^T, with Q the best in `basis`, and a proved delta that it discards enough for."""
     values, turn = np.linalg.eigh(basis.T @ image)
+    spare = basis @ turn[:, -size - 1] if len(values) > size else None
     values, turn = values[: -size - 1 : -1], np.ascontiguousarray(turn[:, : -size - 1 : -1])
     basis, image = basis @ turn, image @ turn
     # K on the space outside Q, and the columns by which Q's directions are still coupled to it.
     coupling = image - basis * values
     outside = np.hstack([basis, coupling]) @ np.hstack([image, basis]).T
     outside = np.subtract(gram, outside, out=outside).astype(np.float32)
-    cut, estimate = float(gram.trace() - values.sum()), linalg.top_estimate(outside)
+    cut, estimate = float(gram.trace() - values.sum()), linalg.top_estimate(outside, spare)
     if not 1e3 * linalg.EPS * values[0] < min(estimate, values[-1]) or estimate > 4 * values[-1]:
         return None  # a direction that deserves a place was missed, or only rounding is left
     for margin in margins:

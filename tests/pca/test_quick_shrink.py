@@ -93,7 +93,7 @@ def test_an_ordinary_stream_needs_one_eigendecomposition(quick, name):
 
 def test_an_estimate_that_is_too_low_is_never_believed(quick, monkeypatch):
     estimate = linalg.top_estimate
-    monkeypatch.setattr(linalg, "top_estimate", lambda matrix: 0.5 * estimate(matrix))
+    monkeypatch.setattr(linalg, "top_estimate", lambda *given: 0.5 * estimate(*given))
     sketch_of(STREAMS["slow"](), SIZE)
     assert quick and not any(quick)
 
