@@ -5,23 +5,50 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse.linalg import eigsh
+from scipy.linalg import eigvalsh
 
 from jlspark.core.matrix import Array, slices
 
 
-def error_ratio(rows: Array, rank: int) -> Callable[[Array], str]:
-    """A function from components to their squared error on the centred rows, over the least."""
-    mean, scatter = rows.mean(axis=0, dtype=np.float64), np.zeros((rows.shape[1],) * 2)
-    for part in slices(len(rows), 5000):
-        centred = rows[part] - mean
-        scatter += centred.T @ centred
-    best = scatter.trace() - eigsh(scatter, rank)[0].sum()
+class Accuracy:
+    """Scores components, (rank, width), on the centred rows. A call gives a table's cell."""
 
-    def ratio(components: Array | None) -> str:
+    def __init__(self, rows: Array, rank: int) -> None:
+        mean = rows.mean(axis=0, dtype=np.float64)
+        self._scatter = self._centred = None
+        if len(rows) < rows.shape[1]:
+            self._centred = rows - mean
+            gram = self._centred @ self._centred.T
+        else:
+            self._scatter = gram = np.zeros((rows.shape[1],) * 2)
+            for part in slices(len(rows), 5000):
+                centred = rows[part] - mean
+                gram += centred.T @ centred
+        self.total = float(gram.trace())
+        self.best = float(eigvalsh(gram, subset_by_index=(len(gram) - rank, len(gram) - 1)).sum())
+
+    def kept(self, components: Array) -> float:
+        """The sum of squares along the components."""
+        basis = np.linalg.qr(components.T.astype(np.float64))[0]
+        if self._scatter is None:
+            return float(np.sum((self._centred @ basis) ** 2))
+        return float(np.sum(basis * (self._scatter @ basis)))
+
+    def ratio(self, components: Array) -> float:
+        """The squared error, over the least."""
+        return (self.total - self.kept(components)) / (self.total - self.best)
+
+    def share(self, components: Array) -> float:
+        """The share of the best variance, whose loss the ratio hides on a slow spectrum."""
+        return self.kept(components) / self.best
+
+    def __call__(self, components: Array | None) -> str:
         if components is None:
             return ""
-        basis = np.linalg.qr(components.T.astype(np.float64))[0]
-        return f"{(scatter.trace() - np.sum(basis * (scatter @ basis))) / best:.5f}"
+        return f"{self.ratio(components):.5f} ({self.share(components):.2%} of the best variance)"
 
-    return ratio
+
+def error_ratio(rows: Array, rank: int) -> Callable[[Array], str]:
+    """A function from components to `Accuracy.ratio`, as text."""
+    accuracy = Accuracy(rows, rank)
+    return lambda components: "" if components is None else f"{accuracy.ratio(components):.5f}"

@@ -10,8 +10,8 @@ from sklearn.random_projection import GaussianRandomProjection, SparseRandomProj
 
 import jlspark
 from benchmarks import data
-from benchmarks.accuracy import error_ratio
-from benchmarks.harness import race, table, target, timings
+from benchmarks.accuracy import Accuracy
+from benchmarks.harness import once, race, table, target, timings
 from jlspark.core.matrix import Array, dense, slices
 from jlspark.projections import choice, distortion
 from jlspark.projections import hadamard as kernels
@@ -124,11 +124,69 @@ def sketch() -> None:
         },
         2,
     )
-    timings("20,000 x 4,096 float32, sketch size 64, centred", results, error_ratio(rows, 20))
-    for name, least in (("IncrementalPCA", 8), ("Frequent Directions by SVD", 12)):
+    timings("20,000 x 4,096 float32, sketch size 64, centred", results, Accuracy(rows, 20))
+    for name, least in (("IncrementalPCA", 12), ("Frequent Directions by SVD", 12)):
         target(
             f"Speed over {name}", results[name].seconds / results["jlspark"].seconds, least=least
         )
+
+
+def slow_spectrum() -> None:
+    """Where a sketch has the least to go on: variances i^-0.5."""
+    rows = _power_law(18_432, 4096, 0.5)
+    accuracy, lines = Accuracy(rows, 20), []
+    for passes in (1, 2):
+        model = jlspark.fit(rows, 20, sketch_size=64, passes=passes)
+        reported = model.explained_variance.sum() * (len(rows) - 1)
+        over_true = reported / accuracy.kept(model.components)
+        lines.append([passes, accuracy(model.components), f"{over_true:.4f}", model.error_ratio])
+        if passes == 1:
+            target("Share of the best variance", accuracy.share(model.components), least=0.98)
+            target("Variance reported, over that kept", over_true, least=0.85)
+            target("Variance reported, over that kept", over_true, most=1)
+    header = ["Passes", "Error", "Variance reported, over that kept", "Certified"]
+    table("18,432 x 4,096, variances i^-0.5, rank 20, sketch size 64", header, lines)
+
+
+def project_then_sketch() -> None:
+    """Sketching rows as they are, against projecting them first and lifting in a second pass."""
+    for count, width, rank in ((8192, 4096, 20), (4096, 16_384, 192)):
+        rows, dim = _power_law(count, width, 1.0), max(256, 8 * rank)
+        fit = partial(jlspark.fit, rows, rank, sketch_size=max(64, 3 * rank))
+        works = {"as they are": fit, f"through srht to {dim}": partial(fit, method="srht", dim=dim)}
+        accuracy = Accuracy(rows, rank)
+        jlspark.projection("srht", width, dim).transform(rows[:64])  # compiles its kernel
+        results = {name: once(work) for name, work in works.items()}
+        table(
+            f"{count:,} x {width:,}, variances 1/i, rank {rank}",
+            ["Rows sketched", "Seconds", "Error", "Certified"],
+            [
+                [name, t.seconds, accuracy(t.result.components), t.result.error_ratio]
+                for name, t in results.items()
+            ],
+        )
+
+
+def sampling() -> None:
+    """Exact PCA of a uniform sample, scored on all the rows."""
+    tables = {
+        "Fashion-MNIST": (data.fashion(), 20),
+        "100,000 x 768 embeddings": (data.embeddings(100_000, 768), 128),
+        "50,000 x 1,024, variances i^-0.5": (_power_law(50_000, 1024, 0.5), 20),
+    }
+    multiples, lines = (10, 30, 100, 300), []
+    for name, (rows, rank) in tables.items():
+        accuracy, order = Accuracy(rows, rank), np.random.default_rng(0).permutation(len(rows))
+        models = (jlspark.fit(rows[order[: multiple * rank]], rank) for multiple in multiples)
+        lines.append([f"{name}, rank {rank}", *(accuracy(model.components) for model in models)])
+    header = ["Rows", *(f"{multiple} x rank" for multiple in multiples)]
+    table("Squared error over the best, by the rows in the sample", header, lines)
+
+
+def _power_law(count: int, width: int, power: float) -> Array:
+    rows = np.random.default_rng(0).standard_normal((count, width), np.float32)
+    rows *= np.arange(1, width + 1) ** (-power / 2)
+    return rows
 
 
 def sparse_projection() -> None:

@@ -166,6 +166,8 @@ def _projection_lines(
 def _low_rank_lines(found: LowRankPlan, asked: FitSettings, shape: Shape) -> dict[str, str]:
     ratio, how = found.proved_error_ratio, f"a sketch of {found.sketch_size:,} rows"
     flags = f"--rank {found.rank} --sketch-size {found.sketch_size}"
+    if found.dim is None and found.sketch_size >= shape.width:
+        how = "the covariance"
     if asked.tolerance is not None:
         flags = f"--rank {found.rank} --tolerance {asked.tolerance:g}"
         how += "" if ratio else ", doubled until the tolerance is certified"

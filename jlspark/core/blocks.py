@@ -164,7 +164,9 @@ class Centred:
         """A^T @ left."""
         if self._offset is not None:  # A^T (I - 11^T/n) centres whichever side is cheaper
             left = left - np.multiply.outer(self._roots, self._roots @ left / self.weight)
-        return np.asarray(self.rows.T @ left)
+        return np.asarray(
+            self.rows.T @ left if self.columns is not None else (left.T @ self.rows).T
+        )
 
 
 def column_sums(rows: Array, weights: Array | None = None) -> Array:

@@ -172,7 +172,7 @@ class _Products:
             origin = self._origin
         each, sums = np.ones(len(block)) if weights is None else weights, np.zeros(len(origin))
         with np.errstate(over="ignore", invalid="ignore"):
-            rows = np.ascontiguousarray(block - origin if origin.any() else block, dtype)
+            rows: Array = np.ascontiguousarray(block - origin if origin.any() else block, dtype)
             if self._center and dtype is np.float64:
                 sums = each @ rows
             elif self._center:

@@ -32,7 +32,9 @@ def plan_low_rank(shape: Shape, asked: FitSettings) -> LowRankPlan:
     stored = 8 * width * min(size, shape.rows)
     if settings.dim is None and size >= width:
         sketch //= 2  # one triangle
-        worker, stored, ratio = covariance_bytes(shape), min(stored, 2 * sketch), 1.0
+        worker, ratio = covariance_bytes(shape), 1.0
+        if shape.rows > width:  # fewer may be kept as rows
+            stored = sketch * shape.value_bytes // 8
     elif settings.dim is None:
         worker = sketching_bytes(shape, size)
         # The bound on large sparse blocks is measured as they are sketched, and not known before.
@@ -59,9 +61,9 @@ def plan_low_rank(shape: Shape, asked: FitSettings) -> LowRankPlan:
 
 
 def covariance_bytes(shape: Shape) -> int:
-    """The square of products, the triangle that sums them and its copy, and a block twice over."""
+    """The square of products, the triangle that sums them and its copy, and copies of a block."""
     width, value = shape.width, shape.value_bytes
-    return width * (width * (value + 8) + 2 * value * min(shape.rows, BLOCK_ROWS))
+    return width * (width * (value + 4 + value // 2) + 3 * value * min(shape.rows, BLOCK_ROWS))
 
 
 def sketching_bytes(shape: Shape, size: int) -> int:

@@ -8,9 +8,10 @@ import pytest
 
 import jlspark
 from jlspark.pca import plan
+from jlspark.pca.exact import Aim, ExactStream
 from jlspark.pca.settings import FitSettings
 from jlspark.projections import choice
-from tests.support import decaying, read_column, write_parquet
+from tests.support import decaying, power_law, read_column, write_parquet
 
 
 @pytest.fixture
@@ -78,6 +79,29 @@ def test_the_memory_estimate_is_near_the_sketch_s_peak(rows, width):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert 0.25 < peak / plan.sketching_bytes(shape, size) < 1.25
+
+
+def test_the_memory_estimate_is_near_the_covariance_s_peak():
+    rows, stream = power_law(2000, 1500, 1), ExactStream(1500, True, Aim(64))
+    tracemalloc.start()
+    for batch in np.array_split(rows, 5):
+        stream.update(batch)
+    stream.result()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert 0.5 < peak / plan.covariance_bytes(plan.Shape(2000, 1500, float32=True)) < 1.25
+
+
+@pytest.mark.parametrize(
+    ("flags", "source"),
+    [
+        ("--width 3072 --rank 256 --float32", "the covariance"),
+        ("--width 4096 --rank 20 --float32", "a sketch of 64 rows"),
+        ("--width 3072 --rank 256 --nonzeros 9", "a sketch of 768 rows"),
+    ],
+)
+def test_the_cheaper_summary_is_planned(cli, flags, source):
+    assert f"from {source}" in cli("plan", "--rows", 100_000, *flags.split()).out
 
 
 @pytest.mark.parametrize(

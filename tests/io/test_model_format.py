@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from jlspark.pca import updates
 from jlspark.projections import operators as projections
 from jlspark.projections.model import ProjectionModel
 from tests.projections import reference
-from tests.support import decaying, fitted, sketch_of
+from tests.support import decaying, fit_rows, fitted, sketch_of, update_rows
 
 FIXTURES = Path(__file__).parents[1] / "fixtures/format-1"
 #: The low-rank fixtures hold rows 0 to 29 as batch "a" and rows 30 to 39 as batch "b".
@@ -39,6 +40,43 @@ def test_a_stored_low_rank_model_opens_whole_and_can_be_updated(name, rows, step
         assert_allclose(found.mean[: 6 * step : step], ROWS[:count].mean(axis=0))
         assert_allclose(found.explained_variance, values[:2] ** 2 / (count - 1))
         assert_allclose(abs(found.transform(rows[:count])), abs(centred @ right[:2].T), atol=1e-9)
+
+
+def gappy(rows):
+    return np.where(np.arange(rows.size).reshape(rows.shape) % 17 == 3, np.nan, rows)
+
+
+#: The covariance fixture holds the first 100 of these, and the prepared one `gappy(ROWS[:40])`.
+MANY = np.sin(np.outer(np.arange(1, 151), np.arange(1, 129)) ** 1.1) / np.arange(1, 129) ** 0.5
+
+
+def test_a_stored_covariance_opens_whole_and_can_be_updated():
+    model = jlspark.load(FIXTURES.with_name("format-2") / "low_rank_covariance")
+    for found, rows in ((model, MANY[:100]), (update_rows(model, MANY[100:]), MANY)):
+        _, values, right = np.linalg.svd(rows - rows.mean(axis=0))
+        assert_allclose(found.explained_variance, values[:2] ** 2 / (len(rows) - 1))
+        assert_allclose(abs(found.components), abs(right[:2]), atol=1e-9)
+
+
+def test_a_stored_model_repeats_its_preparing():
+    model = jlspark.load(FIXTURES.with_name("format-2") / "low_rank_prepared")
+    rows, weights = gappy(ROWS[:40]), 1 + np.arange(40) % 2
+    filled = np.where(np.isnan(rows), np.nanmean(np.repeat(rows, weights, axis=0), axis=0), rows)
+    unit = filled / np.linalg.norm(filled, axis=1, keepdims=True)
+    repeated = np.repeat(unit, weights, axis=0)
+    values, vectors = np.linalg.eigh(np.corrcoef(repeated.T))
+    scaled = (unit - repeated.mean(axis=0)) / repeated.std(axis=0, ddof=1)
+    scores = scaled @ vectors[:, :-3:-1] / np.sqrt(values[:-3:-1])
+    wide = sparse.csr_matrix((rows.ravel(), WIDE.indices[:240], WIDE.indptr[:41]), (40, 2**20))
+    assert_allclose(abs(model.transform(wide)), abs(scores), atol=1e-9)
+    assert update_rows(model, WIDE[40:], weights=np.ones(10)).figures()["imputed_values"] == 14
+
+
+def test_a_format_1_model_merges_with_a_new_one():
+    old, new = jlspark.load(FIXTURES / "low_rank"), fit_rows(ROWS[40:], 2)
+    merged = jlspark.merge([replace(new, layout=old.layout), old])
+    assert_allclose(merged.explained_variance, np.linalg.eigvalsh(np.cov(ROWS.T))[:-3:-1])
+    assert old.t_squared(ROWS[:40]).sum() == pytest.approx(2 * 39)
 
 
 @pytest.mark.parametrize("method", projections.KINDS)
