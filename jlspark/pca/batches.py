@@ -42,9 +42,12 @@ class Batch:
         if self.id and other.id:
             return self.id == other.id
         if self.sums and other.sums and self.n_rows == other.n_rows:
-            # The mean is float64's, but the total may have come from float32 products.
+            # The mean is float64's, but the total may have come from float32 products. That is
+            # allowed for where the mean alone tells rows apart, which a huge column prevents.
+            mixed, total = self.sums
+            telling = 1e-11 * abs(mixed) * self.n_rows < 1e-4 * total**0.5
             gaps = np.abs(np.subtract(self.sums, other.sums))
-            return bool(np.all(gaps <= np.abs(other.sums) * [1e-11, 1e-5]))
+            return bool(np.all(gaps <= np.abs(other.sums) * [1e-11, 1e-5 if telling else 1e-11]))
         return self.digest == other.digest
 
 

@@ -7,10 +7,12 @@ from __future__ import annotations
 
 #: Past this a worker's triangle and square take a gigabyte, and the driver's eigensolver minutes.
 WIDEST_COVARIANCE = 8192
-#: Up to here, exact PCA is the default whatever it costs: the first release promised it.
+#: Up to here, exact PCA is the default whatever it costs: models already stored were fitted so.
 _ALWAYS_EXACT = 2048
 #: A share of the variance needs the whole spectrum, which sketches find only by doubling.
 _WIDEST_FOR_A_SHARE = 4096
+#: The choice ignores a table's real length, so that all the days of a job get one kind of model.
+_USUAL_ROWS = 100_000
 #: An exact answer is worth this multiple of a sketch's time.
 _PREMIUM = 1.25
 
@@ -21,13 +23,13 @@ def is_narrow(width: int, size: int) -> bool:
 
 
 def covariance_cost(width: int, single: bool) -> float:
-    """Of a row: half a product with itself, and centring."""
-    return width * (width + 200) * (1 if single else 2)
+    """Of a row: half a product with itself, centring, and its share of the final factorisation."""
+    return width * (width + 200 + 7 * width**2 / _USUAL_ROWS) * (1 if single else 2)
 
 
 def sketch_cost(width: int, size: int) -> float:
     """Of a row: its products with its block and with the sketch, and centring in float64."""
-    return width * (14 * size + 400)
+    return width * (16 * size + 500)
 
 
 def prefers_exact(width: int, size: int, *, single: bool, dense: bool, by_share: bool) -> bool:

@@ -16,7 +16,7 @@ from numpy.linalg import LinAlgError
 from scipy import sparse
 
 from jlspark.core import linalg
-from jlspark.core.blocks import WeightedBlocks, column_squares, column_sums
+from jlspark.core.blocks import Weighted, WeightedBlocks, column_squares, column_sums
 from jlspark.core.matrix import Array, Matrix, slices
 from jlspark.pca import covariance, summaries
 from jlspark.pca.covariance import Covariance
@@ -53,6 +53,19 @@ class Aim:
     scaled: bool = False
     least: Precision = Precision.SINGLE
 
+    def allows_products(self, width: int) -> bool:
+        return width >= max(_LEAST_WIDTH, self.rank + _PROBES) and self.least < Precision.ROWS
+
+    def settled(self, summary: Summary) -> Summary:
+        """As a covariance, once merges of small partitions have gathered many harmless rows."""
+        if isinstance(summary, Covariance) or not self.allows_products(summary.width):
+            return summary
+        rows = summary.rows
+        if len(rows) < max(summary.width // 2, self.rank + _PROBES):
+            return summary
+        safe = _share_left(rows, summary.total / len(rows), self) > _DOUBLE_SHARE
+        return covariance.of_sketch(summary) if safe else summary
+
 
 def precision_for(share: float, rank: int) -> Precision:
     """The cheapest that adds under about 0.3% to a ratio, when `share` of the mass is left."""
@@ -66,8 +79,9 @@ class ExactStream:
         self.width, self._center, self._aim = width, center, aim
         self._blocks = WeightedBlocks(max(BLOCK_ROWS, aim.rank + _PROBES))
         self._rows = Stream(width, width, center)
-        self._only_rows = width < _LEAST_WIDTH or aim.least is Precision.ROWS
-        self._only_rows |= aim.rank + _PROBES > width  # nothing is left to probe
+        self._only_rows = not aim.allows_products(width)
+        #: The first blocks. A few rows are smaller, and quicker to factor, as they are.
+        self._held: list[Weighted] | None = []
         self._products: _Products | None = None
         #: For each type, the last probe's verdict, its mass a row, and the rows since.
         self._probed: dict[type, tuple[bool, float, int]] = {}
@@ -80,18 +94,26 @@ class ExactStream:
                 self.update(rows[part].toarray(), None if weights is None else weights[part])
         else:
             for block, own in self._blocks.add(rows, weights):
-                self._add(block, own)
+                self._take(block, own)
 
     def result(self) -> Summary:
         """Of every row. The stream is used up."""
         for block, own in self._blocks.rest():
-            if self._products is None and 4 * len(block) < self.width:
-                self._rows.update(block, own)  # so few are smaller as they are
-            else:
-                self._add(block, own)
+            self._take(block, own)
+        for block, own in self._held or ():
+            self._rows.update(block, own)
         if self._products is None:
             return self._rows.result()
         return summaries.merge(self._products.result(), self._rows.result())
+
+    def _take(self, block: Array, weights: Array | None) -> None:
+        held = self._held or []
+        if self._held is not None and 4 * (sum(len(b) for b, _ in held) + len(block)) < self.width:
+            self._held.append((block.copy(), weights))
+            return
+        self._held = None
+        for one in (*held, (block, weights)):
+            self._add(*one)
 
     def _add(self, block: Array, weights: Array | None) -> None:
         products = self._products or _Products(block, self._center)

@@ -30,10 +30,6 @@ class Summarised:
     #: The weighted sum of the rows' values under the gauge.
     gauged: float = 0.0
 
-    def merge(self, other: Summarised) -> Summarised:
-        both = summaries.merge(self.summary, other.summary)
-        return Summarised(both, self.imputed + other.imputed, self.gauged + other.gauged)
-
 
 class Reading:
     """Passes over one table, each of which must meet the rows that the first met."""
@@ -96,10 +92,15 @@ class Reading:
                     _feed(stream.update, projection, *part)
             return Summarised(stream.result(), imputed, gauged)
 
+        def merge(first: Summarised, second: Summarised) -> Summarised:
+            both = summaries.merge(first.summary, second.summary)
+            both = both if aim is None else aim.settled(both)
+            return Summarised(both, first.imputed + second.imputed, first.gauged + second.gauged)
+
         shipped = 8 * size * width if aim is None else (2 if found.single else 4) * width**2
         if found.nonzeros is not None and aim is None:  # only the columns in use are shipped
             shipped = min(shipped, 2**24)
-        whole = self._checked(*self.table.fold(of_partition, Summarised.merge, size=shipped))
+        whole = self._checked(*self.table.fold(of_partition, merge, size=shipped))
         _require_weight(whole.summary.weight)
         return replace(whole, summary=replace(whole.summary, n_rows=self.counts.good))
 

@@ -166,6 +166,9 @@ def _missed(model: LowRankModel, rows: Summary, kept: float | None) -> float:
 
 
 def _missed_of_its_own(model: LowRankModel) -> float:
-    return (
-        max(0.0, 1 - float(model.explained_variance_ratio.sum())) if model.total_variance else 0.0
-    )
+    """For a sketch, the most that it can be, so that like batches never seem to have drifted."""
+    if not model.total_variance:
+        return 0.0
+    if model.sketch.is_exact:
+        return max(0.0, 1 - float(model.explained_variance_ratio.sum()))
+    return min(1.0, model.certificate.reached / model.sketch.total)

@@ -128,7 +128,12 @@ def test_a_share_of_the_variance_gives_the_rank_of_exact_pca():
 
 
 def test_few_rows_are_kept_as_they_are():
-    assert isinstance(summary_of(ROWS[:30]), Sketch)
+    assert isinstance(summary_of(power_law(600, 2500, 1)), Sketch)
+    parts, aim = [summary_of(part) for part in np.split(ROWS[:120], 4)], Aim(8)
+    two = aim.settled(summaries.merge(*parts[:2]))
+    whole = aim.settled(summaries.merge(two, summaries.merge(*parts[2:])))
+    assert isinstance(two, Sketch) and isinstance(whole, Covariance)
+    assert_allclose(whole.upper(), np.triu(np.cov(ROWS[:120].T) * 119), atol=1e-12)
 
 
 def test_sparse_rows_and_weights_give_the_same_covariance():

@@ -91,6 +91,18 @@ def test_an_ordinary_stream_needs_one_eigendecomposition(quick, name):
     assert sum(step is None for step in quick) <= 2 < len(quick)
 
 
+@pytest.mark.parametrize("name", ["steep", "flat, just past the size", "shifting"])
+def test_one_step_leaves_out_no_more_than_its_delta(quick, name):
+    rows, stream = STREAMS[name]().astype(float), frequent_directions.Stream(D, SIZE, False)
+    for block in np.split(rows, N // frequent_directions.dense_block_rows(D, SIZE)):
+        before = stream.result()
+        stream.update(block)
+        if after := quick[-1]:
+            left = before.rows.T @ before.rows + block.T @ block - after.rows.T @ after.rows
+            assert np.linalg.eigvalsh(left)[-1] <= after.shrinkage - before.shrinkage
+    assert any(quick)
+
+
 def test_an_estimate_that_is_too_low_is_never_believed(quick, monkeypatch):
     estimate = linalg.top_estimate
     monkeypatch.setattr(linalg, "top_estimate", lambda *given: 0.5 * estimate(*given))

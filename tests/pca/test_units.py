@@ -122,6 +122,23 @@ def test_only_rounding_counts_as_nothing_left(noise, nothing_left):
     assert (model.error_ratio == 1) is nothing_left
 
 
+@pytest.mark.parametrize(
+    "second, faint, nothing_left", [(1, 1, True), (1e-4, 1, False), (1, 1e-6, False)]
+)
+def test_an_error_lost_in_cancellation_must_be_far_below_everything(second, faint, nothing_left):
+    scores = power_law(300, 2, 0, dtype=np.float64) * [1, second]
+    rows = scores @ np.sign(power_law(2, 40, 0, 1, np.float64)) * np.r_[faint, np.ones(39)]
+    model = from_sketch(sketch_block(sparse.csr_matrix(rows), 6, True), 2, FitSettings(2))
+    assert (model.error_ratio == 1) is nothing_left
+
+
+def test_a_huge_constant_column_does_not_make_batches_look_the_same():
+    rows = power_law(200, 8, 0, dtype=np.float64)
+    first = np.column_stack([rows, np.full(200, 1.7e12)])
+    second = first * np.r_[np.full(8, -1.000001), 1]
+    assert jlspark.merge([fit_rows(first, 2), fit_rows(second, 2)]).n_rows == 400
+
+
 def one_hot_with_times(count, width, per_second):
     random = np.random.default_rng(0)
     hot = sparse.csr_matrix(
