@@ -58,10 +58,10 @@ def test_an_update_in_place_does_not_undo_one_that_overtook_it(cli, rows, monkey
     old, read_input = fitted(decaying(50, 64, seed=1), 2, 8), Run.read_input
     jlspark.save(old, "model")
 
-    def overtaken(*arguments):
+    def overtaken(*arguments, **options):
         rival = updates.update(old, sketch_of(rows[:9], 8), "rival", 2)
         jlspark.save(rival, "model", overwrite=True)
-        return read_input(*arguments)
+        return read_input(*arguments, **options)
 
     monkeypatch.setattr(Run, "read_input", overtaken)
     said = cli("fit", "in", "model", "--update", "model", "--batch-id", "b", "--overwrite", code=2)
