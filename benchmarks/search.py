@@ -168,7 +168,7 @@ def _against_the_join(spark: SparkSession, task: Task, n_bytes: int, tables: int
 
 
 def neighbors() -> None:
-    """The join gets tables enough for a recall a little below the codes'. More rows slow it most."""
+    """The join gets enough tables for a recall a little below that of the codes."""
     with session() as spark:
         _against_the_join(spark, Task.of("Fashion-MNIST", data.fashion(), 10_000), 64, tables=2)
         _against_the_join(spark, Task.of("Word vectors", word_vectors(), 10_000), 64, tables=4)
