@@ -39,6 +39,11 @@ def test_encode_then_search_then_evaluate(local, cli, monkeypatch):
     assert codes.schema.field("reduced").type == pa.binary() and "8 bytes a row" in said.out
     assert codes["reduced"].to_pylist() == [code.tobytes() for code in model.transform(ROWS)]
 
+    local("transform codes back --model codes --inverse")
+    assert_allclose(
+        read_column("back", "features"), model.inverse_transform(codes["reduced"]), atol=1e-6
+    )
+
     monkeypatch.setattr(neighbors, "BLOCK_BYTES", 20_000)
     assert "4 for each query, among 400 rows" in local("neighbors codes queries out --k 4").out
     assert len(list(Path("out").glob("*.parquet"))) == 2

@@ -122,6 +122,13 @@ def test_awkward_rows_keep_their_neighbours(change):
     assert reference.recall(found, reference.nearest(plain[:50], plain, 10)) > 0.9
 
 
+@pytest.mark.parametrize("metric", METRICS)
+def test_components_from_a_pass_serve_as_well_as_the_samples(metric):
+    model = jlspark.encoder(sparse.csr_matrix(ROWS), 32, metric=metric)
+    found = model.search(model.transform(ROWS), QUERIES)[0]
+    assert reference.recall(found, reference.nearest(QUERIES, ROWS, 10, metric)) > 0.9
+
+
 def test_a_code_is_shorter_where_more_bytes_would_hold_nothing():
     model = jlspark.encoder(ROWS[:3], 32)
     assert model.output_dim < 10
