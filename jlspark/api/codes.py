@@ -76,7 +76,7 @@ def evaluate(
     encoder's own, cosine for sign bits, and else euclidean.
 
     >>> import jlspark
-    >>> rows = [[x, 0.01 * (x % 3)] for x in (0, 1, 3, 7, 15, 31)]
+    >>> rows = [[x, x + 0.01 * (x % 3)] for x in (0, 1, 3, 7, 15, 31)]
     >>> evaluate(jlspark.fit(rows, rank=1), rows, k=2).recall
     1.0
     """

@@ -80,7 +80,7 @@ def neighbors(run: Run) -> None:
             "Give vectors like the original ones: jlspark applies the model to them itself."
         )
     asking = Named(table, _ids(table, sources.query_id_cols))
-    with run.publishing() as folder:
+    with run.publishing(own_rows=True) as folder:
         run.step("Reading the queries")
         queries, ids, counts = search.collect(asking)
         run.check_counts(counts)
@@ -98,7 +98,6 @@ def neighbors(run: Run) -> None:
             own = {name: column[part] for name, column in labels.items()}
             file = folder / f"part-{number:05}-{uuid.uuid4()}.parquet"
             _write(_pairs(best, own, stored.ids, measure), file)
-        (folder / "_SUCCESS").write(b"")
         assert searched is not None
         if searched.bad:
             run.note(f"Passed over bad stored rows: {searched.reasons}.")

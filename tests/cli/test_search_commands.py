@@ -46,7 +46,7 @@ def test_encode_then_search_then_evaluate(local, cli, monkeypatch):
 
     monkeypatch.setattr(neighbors, "BLOCK_BYTES", 20_000)
     assert "4 for each query, among 400 rows" in local("neighbors codes queries out --k 4").out
-    assert len(list(Path("out").glob("*.parquet"))) == 2
+    assert len(list(Path("out").glob("*.parquet"))) == 2 and Path("out/_SUCCESS").exists()
     assert read_record("out")["model"]["identity"] == model.describe()["identity"]
     for found, expected in zip(
         read("out"), model.search(codes["reduced"], QUERIES, 4), strict=True
