@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,8 @@ from jlspark.core.errors import InputError
 from jlspark.core.outages import is_outage
 from jlspark.io.messages import scrub, secrets_among
 from jlspark.io.place import Place
+
+_CHUNK_BYTES = 2**23
 
 
 class ArrowPlace(Place):
@@ -71,14 +73,21 @@ class ArrowPlace(Place):
         with self._files.open_input_file(self._path) as file:
             return bytes(file.read_at(max(0, min(count, file.size() - offset)), offset))
 
-    def _create(self) -> Any:
+    def _fill(self, chunks: Iterable[bytes]) -> None:
         if self.renames_atomically:  # an object store has no folders to make
             self._files.create_dir(os.path.dirname(self._path))
-        return self._files.open_output_stream(self._path, compression=None)
+        file = self._files.open_output_stream(self._path, compression=None)
+        try:
+            with file:
+                for chunk in chunks:
+                    file.write(chunk)
+        finally:
+            # Old pyarrow tries a failed upload again as it frees the stream. Held by a
+            # traceback, it would do that at any later time, over a newer file.
+            del file
 
     def write(self, content: bytes) -> None:
-        with self._create() as file:
-            file.write(content)
+        self._fill([content])
 
     def write_if_absent(self, content: bytes) -> None:
         if not self.exists():  # pyarrow has no conditional write
@@ -106,12 +115,12 @@ class ArrowPlace(Place):
         return self._at(os.path.realpath(self._path)) if self.local else self
 
     def upload(self, file: Path) -> None:
-        with file.open("rb") as source, self._create() as target:
-            shutil.copyfileobj(source, target)
+        with file.open("rb") as source:
+            self._fill(iter(lambda: source.read(_CHUNK_BYTES), b""))
 
     def download(self, file: Path) -> None:
         with self._files.open_input_file(self._path) as source, file.open("wb") as target:
-            shutil.copyfileobj(source, target, 2**23)
+            shutil.copyfileobj(source, target, _CHUNK_BYTES)
 
 
 def on_this_machine(path: str, prefix: str = "") -> Place:

@@ -56,13 +56,19 @@ def read_published(place: Place) -> Model:
         before, seen = seen, (str(folder), str(failure), (folder / METADATA).content())
         if seen == before:
             break
-    is_inside = place.name == INSIDE_OUTPUT
-    whole = place.parent if is_inside else place
-    for other in left_by_renames(whole) if isinstance(failure, InputError) else ():
-        for folders in ((whole, other), (other, whole))[: 1 + other.name.endswith("previous")]:
-            with suppress(InputError):
-                return read_model(*folders)
+    if isinstance(failure, InputError) and (model := _from_halves(place)):
+        return model
     raise failure
+
+
+def _from_halves(place: Place) -> Model | None:
+    """A model whose rename was cut short. Its checksums tell which files belong together."""
+    whole = place.parent if place.name == INSIDE_OUTPUT else place
+    aside = [(previous, whole) for previous in left_by_renames(whole, drafts=False)]
+    for folders in [*((whole, other) for other in left_by_renames(whole)), *aside]:
+        with suppress(InputError):
+            return read_model(*folders)
+    return None
 
 
 def _model_folder(place: Place) -> Place:

@@ -14,7 +14,7 @@ from jlspark.io.drafts import Draft, beside
 from jlspark.io.model_format import INSIDE_OUTPUT
 from jlspark.io.place import Place, within
 from jlspark.io.storage import locate
-from jlspark.io.unfinished import left_by_renames
+from jlspark.io.unfinished import left_by_renames, put_back_files
 
 __all__ = [
     "check_apart",
@@ -53,10 +53,7 @@ def check_target(target: Place, overwrite: bool, needed: Iterable[tuple[str, Pla
     if target.renames_atomically:
         by_rename.put_back(_whole(target))
     else:
-        if not target.exists() and left_by_renames(target, drafts=False):
-            previous = beside(target, "previous")
-            for name in previous.files():
-                (previous / name).rename(target / name)
+        put_back_files(target)
         if not overwrite:  # this run may get no further, and should not leave a mixture behind
             by_journal.tidy(target)
     _require_free(target, overwrite)
@@ -80,10 +77,9 @@ def check_apart(what: str, target: Place, needed: Iterable[tuple[str, Place]]) -
 
 def is_taken(target: Place) -> bool:
     """Whether writing there would replace something. An empty or unfinished folder is free."""
-    if not target.is_dir():
-        if target.exists():
-            return True
-    elif target.children() if target.renames_atomically else by_journal.is_taken(target):
+    if target.renames_atomically:
+        return bool(target.children()) if target.is_dir() else target.exists()
+    if by_journal.is_taken(target) if target.is_dir() else target.exists():
         return True
     return any(place.files() for place in left_by_renames(target, drafts=False))
 
@@ -107,6 +103,8 @@ def drafting(target: Place, overwrite: bool, *, rows: bool = False) -> Iterator[
         return
     if target.exists() and not target.is_dir():
         raise InputError(f"{target} is a file, which a folder cannot replace here. Delete it.")
+    if target.name == INSIDE_OUTPUT and by_journal.committed_draft(target.parent):
+        by_journal.settle(target.parent)  # or that draft's model would hide this one
     with by_journal.publishing(target, check, rows) as draft:
         yield draft
     with suppress(OSError):  # release 0.1 published by rename here too, and may have left these

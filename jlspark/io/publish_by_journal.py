@@ -63,11 +63,20 @@ def is_unfinished(target: Place) -> bool:
     return False
 
 
+def settle(target: Place) -> None:
+    """Stop every run, and finish or undo its work."""
+    run = _Run(target)
+    try:
+        run.begin()
+    finally:
+        run.abandon()
+
+
 def tidy(target: Place) -> None:
     """Settle what runs have left, unless that would stop one that has yet to commit."""
     found = entries(target)
     if found and all(entry.is_committed() or not entry.may_write() for entry in found):
-        _settle(target)
+        settle(target)
 
 
 @contextmanager
@@ -103,15 +112,7 @@ def _drop_spare(target: Place) -> None:
     with suppress(InputError, OSError):
         found = entries(target)
         if found and not any(entry.may_write() for entry in found):
-            _settle(target)
-
-
-def _settle(target: Place) -> None:
-    run = _Run(target)
-    try:
-        run.begin()
-    finally:
-        run.abandon()
+            settle(target)
 
 
 class _Run:
@@ -122,7 +123,8 @@ class _Run:
     def begin(self) -> None:
         with claiming(self._target):
             self.entry.claim()
-        self.has_rivals = any([other.take_over() for other in self.entry.others()])  # noqa: C419
+        for other in self.entry.others():
+            self.has_rivals |= other.take_over()
 
     def confirm(self) -> None:
         if not self.entry.is_claimed():

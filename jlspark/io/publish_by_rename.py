@@ -4,8 +4,8 @@ A run writes into a hidden sibling of its output. It then renames any old output
 its own into place, and deletes the old. Killed between the two renames, it leaves the old output
 whole under its aside name, and the next run puts that back.
 
-A run deletes only inside its own folder. It takes over from a rival by moving the rival's whole
-folder there, so a draft is either whole or gone when its owner comes to rename it.
+A run deletes only what is its own. It takes over from a rival by moving first the rival's claim and
+then its draft into its own folder, so a draft is whole or gone when its owner comes to rename it.
 """
 
 from __future__ import annotations
@@ -29,8 +29,8 @@ def put_back(target: Place) -> None:
 def publishing(target: Place, check: Callable[[], None]) -> Iterator[Draft]:
     """`check` raises if the output may not be replaced."""
     work, previous = beside(target, "work"), beside(target, "previous")
-    token = uuid.uuid4().hex
-    own = work / token
+    draft = work / uuid.uuid4().hex
+    own = work / f"{draft.name}.claim"
 
     def confirm() -> None:
         if not (own / "claim").exists():
@@ -42,12 +42,13 @@ def publishing(target: Place, check: Callable[[], None]) -> Iterator[Draft]:
         except FileNotFoundError:  # another run removed the folder as it was made
             (own / "claim").write(b"")
     try:
-        for other in work.children():  # left by a killed run, or in use by a rival
-            if other.name != own.name:
-                _move(other, own / "taken")
-                (own / "taken").delete()
+        for ending in ("claim", ""):  # left by a killed run, or in use by a rival
+            for other in work.children():
+                if other.name.endswith(ending) and other.name != own.name:
+                    _move(other, own / "taken")
+                    (own / "taken").delete()
         put_back(target)
-        yield Draft(own / token, confirm)
+        yield Draft(draft, confirm)
         confirm()
         check()
         if target.exists():
@@ -55,11 +56,11 @@ def publishing(target: Place, check: Callable[[], None]) -> Iterator[Draft]:
                 previous.rename(own / "stale")
             target.rename(previous)
         try:
-            (own / token).rename(target)
+            draft.rename(target)
         finally:
             put_back(target)
-        if (target / token).exists():  # Hadoop moves a folder into one that a rival has put back
-            (target / token).delete()
+        if (target / draft.name).exists():  # Hadoop moves it into what a rival has put back
+            (target / draft.name).delete()
             raise overtaken(target)
         with suppress(OSError):  # there was none, or a rival has taken over and will delete it
             previous.rename(own / "replaced")
@@ -69,6 +70,7 @@ def publishing(target: Place, check: Callable[[], None]) -> Iterator[Draft]:
         raise
     finally:
         with suppress(OSError):  # the next run clears what is left
+            draft.delete()
             own.delete()
             work.delete_if_empty()
 

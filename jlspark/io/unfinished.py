@@ -53,6 +53,13 @@ def left_by_renames(target: Place, *, drafts: bool = True) -> list[Place]:
         return []  # a user may be allowed to see the output, and not its siblings
 
 
+def put_back_files(target: Place) -> None:
+    """Restore an output that release 0.1 had moved aside whole."""
+    for previous in () if target.exists() else left_by_renames(target, drafts=False):
+        for name in previous.files():
+            (previous / name).rename(target / name)
+
+
 def _possible_outputs(place: Place) -> Iterator[Place]:
     if place.renames_atomically:
         return

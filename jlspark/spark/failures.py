@@ -21,6 +21,7 @@ _BAD_FILE = re.compile(
     r"(?:error while reading file|Parquet column cannot be converted in file|"
     r"Could not read footer for file:?|Exception:(?= \S+ is not a Parquet file)) (\S+?)\.?\s"
 )
+_DENIED = re.compile(r"AccessDenied|ExpiredToken|InvalidAccessKeyId|Permission denied")
 
 
 @contextmanager
@@ -41,6 +42,11 @@ def plain_errors() -> Iterator[None]:
                 f"numpy, scipy, pyarrow and pandas; on one machine, that is {sys.executable}."
             ) from None
         if (found := _BAD_FILE.search(text)) and not ("OutOfMemory" in text or is_outage(text)):
+            if denied := _DENIED.search(text):
+                raise InputError(
+                    f"Cannot read {found[1]}: its store said {denied[0]}. Check the executors' "
+                    "credentials, and what they allow."
+                ) from None
             raise InputError(
                 f"Cannot read {found[1]}. The file is damaged or gone, or its columns differ in "
                 "type from the others'. Replace or remove it."

@@ -77,8 +77,10 @@ def test_a_rival_that_is_clearing_up_never_leaves_the_first_run_a_part(tmp_path,
         (folder / name).write(b"")
 
     def delete_slowly(place):
+        if not (found := list(place.local.rglob("new-1"))):
+            return delete(place)
         monkeypatch.setattr(ArrowPlace, "delete", delete)
-        next(place.local.rglob("new-1")).unlink()
+        found[0].unlink()
         with pytest.raises(InputError, match="Another run"):
             first.__exit__(None, None, None)
         assert os.listdir(target.local) == ["old"]
@@ -87,6 +89,7 @@ def test_a_rival_that_is_clearing_up_never_leaves_the_first_run_a_part(tmp_path,
     monkeypatch.setattr(ArrowPlace, "delete", delete_slowly)
     with publishing(target, True) as folder:
         (folder / "rival").write(b"")
+    assert ArrowPlace.delete is delete  # so the first run has had its turn
     assert os.listdir(target.local) == ["rival"] and os.listdir(tmp_path) == ["out"]
 
 

@@ -6,6 +6,8 @@ import uuid
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+import pyarrow as pa
 import pytest
 
 from jlspark import InputError
@@ -13,11 +15,14 @@ from jlspark.io import publish
 from jlspark.io.model_format import files_of, write_model
 from jlspark.io.models import read_published
 from jlspark.io.unfinished import refuse_unfinished
+from jlspark.solvers.regression_model import RegressionModel
 from tests.stores.server import REFUSED
-from tests.support import decaying, fitted
 
-MODELS = {count: fitted(decaying(count, 5), 2, 5) for count in (10, 20, 30)}
+#: The kind with the fewest files that can still be mixed up: one array and the metadata.
+MODELS = {n: RegressionModel(np.full(2, n), 0.0, 1.0, n, 0.0, 2, 1, True) for n in (10, 20, 30)}
 RELEASED = Path(__file__).parents[1] / "fixtures/format-1/low_rank"
+#: pyarrow 15 repeats this request while it holds the GIL, which a server in its process needs.
+UNFAILING = ("COMPLETE",) if pa.__version__.startswith("15.") else ()
 
 
 def stored(count, folder="m"):
@@ -88,11 +93,12 @@ def test_a_kill_leaves_a_model_and_the_next_run_finishes_or_clears(store, at):
         with pytest.raises(InputError, match="already exists"):
             save(30, at("m"), overwrite=False)
         assert store.files("m") == dict(files_of(MODELS[seen[-1]]))
-    assert len(seen) > 12 and seen == sorted(seen) and set(seen) == {10, 20}
+    assert len(seen) > 8 and seen == sorted(seen) and set(seen) == {10, 20}
 
 
 def test_a_fault_at_any_write_leaves_the_old_model_or_the_run_succeeds(store, at):
-    for passed in each_write(store, stored(10), lambda: REFUSED, lambda: save(20, at("m"))):
+    skip = UNFAILING
+    for passed in each_write(store, stored(10), lambda: REFUSED, lambda: save(20, at("m")), skip):
         model = dict(files_of(MODELS[20 if passed else 10]))
         assert {k: v for k, v in store.files("m").items() if "/" not in k} == model
 
@@ -115,7 +121,11 @@ def test_a_killed_overwrite_leaves_whole_rows_and_no_mixture_is_read(store, at):
 def test_an_overwrite_that_fails_at_any_write_leaves_the_old_rows(store, at):
     write_rows("old", at("out"))
     for passed in each_write(
-        store, store.objects(), lambda: REFUSED, lambda: write_rows("new", at("out")), skip=()
+        store,
+        store.objects(),
+        lambda: REFUSED,
+        lambda: write_rows("new", at("out")),
+        skip=UNFAILING,
     ):
         assert rows_in(store) == ["new" if passed else "old"] * 2
         assert "_SUCCESS" in store.files("out")
@@ -139,12 +149,13 @@ def test_files_that_others_put_into_an_unfinished_output_are_not_cleared(store, 
     assert rows_in(store) == ["first", "mine"]
 
 
-def test_what_a_run_on_another_machine_left_is_cleared_within_two_runs(store, at):
+def test_what_a_run_on_another_machine_left_is_cleared_after_an_hour(store, at):
     """It cannot be known to be dead, so for an hour the next runs keep a spare of their own."""
     store.put(stored(10))
     states = store.kills(lambda: save(20, at("m")))
+    committed = next(s for s in states if any(key.endswith("/outcome") for key in s))
     elsewhere = re.compile(r"(?<=_jlspark-)\w+")
-    store.restore({elsewhere.sub("far", k): v for k, v in states[len(states) * 2 // 3].items()})
+    store.restore({elsewhere.sub("far", k): v for k, v in committed.items()})
     assert read_published(at("m")).n_rows == 20
     save(30, at("m"))
     assert store.objects().items() > stored(30).items()

@@ -19,7 +19,7 @@ SLOW_DOWN = error(503, "SlowDown", "Please reduce your request rate.")
 
 @dataclass(frozen=True)
 class Request:
-    #: The HTTP method; LIST; COPY; or PART, for the steps of an upload before its last.
+    #: The HTTP method; LIST; COPY; or for an upload in steps, PART and then COMPLETE.
     kind: str
     key: str
     #: The bytes that were sent, or for a copy, copied.
@@ -131,6 +131,8 @@ class Store:
             kind, size = "COPY", len(bucket.objects.get(source, b""))
         if method != "GET" and ("uploads" in query or "partNumber" in query):
             kind = "PART"
+        elif method == "POST" and "uploadId" in query:
+            kind = "COMPLETE"
         request = Request("LIST" if kind == "GET" and not key else kind, key, size)
         self.requests.append(request)
         if refusal := self._before(request):

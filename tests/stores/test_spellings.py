@@ -87,3 +87,11 @@ def test_an_outage_is_not_blamed_on_the_input(cause, is_the_inputs_fault):
     for guard in (plain_errors(), explained("in", {})):
         with pytest.raises(InputError if is_the_inputs_fault else OSError), guard:
             raise OSError(f"Encountered error while reading file s3a://b/part-503 . {cause}")
+
+
+def test_a_file_that_may_not_be_read_is_not_called_damaged():
+    with (
+        pytest.raises(InputError, match=r"said ExpiredToken\. Check the executors'"),
+        plain_errors(),
+    ):
+        raise OSError("error while reading file s3a://b/part-0 . Error Code: ExpiredToken")

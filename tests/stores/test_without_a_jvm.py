@@ -5,6 +5,7 @@ import subprocess
 import sys
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from jlspark import InputError
@@ -14,6 +15,7 @@ from jlspark.io.models import read_published
 from jlspark.io.storage import locate
 from tests.stores.publishing_cases import *  # noqa: F403
 from tests.stores.publishing_cases import (
+    MODELS,
     each_write,
     holds_only,
     save,
@@ -21,7 +23,7 @@ from tests.stores.publishing_cases import (
     succeeds,
     write_rows,
 )
-from tests.stores.server import KEY, SECRET
+from tests.stores.server import KEY, REFUSED, SECRET
 
 
 @pytest.fixture
@@ -30,26 +32,29 @@ def at(store):
     return lambda key: bucket / key if key else bucket
 
 
-def add_batch(name, place):
+def add_batch(number, place):
     """As an update does: read, claim, see that nothing has changed, and write."""
-    old = read_published(place)
+    old = batches(place)
     with publish.publishing(place, True) as folder:
-        if read_published(place).batches != old.batches:
+        if batches(place) != old:
             raise InputError("Another run has just updated it.")
-        batch = replace(old.batches[0], id=name)
-        write_model(replace(old, batches=(*old.batches, batch)), folder)
+        write_model(replace(MODELS[10], coefficients=np.array([*old, number])), folder)
+
+
+def batches(place):
+    return read_published(place).coefficients.tolist()
 
 
 def test_an_update_that_stalls_at_any_write_drops_no_batch_of_another(store, at):
     rivals, outcomes = [], set()
 
     def rival():
-        rivals.append(succeeds(add_batch, "b", at("m")))
+        rivals.append(succeeds(add_batch, 2, at("m")))
 
-    for passed in each_write(store, stored(10), rival, lambda: add_batch("a", at("m"))):
-        held = {batch.id for batch in read_published(at("m")).batches}
-        assert (passed or rivals[-1]) and ("a" in held or not passed)
-        assert "b" in held or not rivals[-1]
+    for passed in each_write(store, stored(10), rival, lambda: add_batch(1, at("m"))):
+        held = batches(at("m"))
+        assert (passed or rivals[-1]) and (1 in held or not passed)
+        assert 2 in held or not rivals[-1]
         assert not any("/" in name for name in store.files("m"))
         outcomes.add(passed)
     assert outcomes == {True, False}
@@ -68,12 +73,50 @@ def test_a_rival_at_any_write_leaves_its_own_rows_alone(store, at, is_new):
         assert holds_only(store, "b") or (passed and holds_only(store, "a"))
 
 
+def test_the_model_inside_an_output_is_updated_after_a_kill_of_the_whole(store, at):
+    def publish_output():
+        with publish.publishing(at("out"), True) as folder:
+            write_model(MODELS[10], folder / "_model")
+
+    states = store.kills(publish_output)
+    store.restore(next(s for s in states if any(key.endswith("/outcome") for key in s)))
+    add_batch(1, at("out/_model"))
+    assert batches(at("out")) == batches(at("out/_model")) == [10, 10, 1]
+
+
+def test_a_file_is_not_taken_for_a_folder(store, at):
+    store.put({"m": b"mine"})
+    for overwrite, said in ((False, "already exists"), (True, "is a file")):
+        with pytest.raises(InputError, match=said):
+            save(10, at("m"), overwrite)
+    with pytest.raises(InputError, match="not a jlspark model"):
+        read_published(at("m"))
+    assert store.objects() == {"m": b"mine"}
+
+
+def test_a_write_that_failed_does_not_land_later(store):
+    script = """
+import sys
+from jlspark.io.storage import locate
+file = locate(sys.argv[1])
+try:
+    file.write(b"old")
+except OSError as error:
+    kept = error
+file.write(b"new")
+del kept
+"""
+    store.at_write(0, lambda: REFUSED, skip=("PART",))
+    subprocess.run([sys.executable, "-c", script, f"{store.uri}/file"], check=True)
+    assert store.objects() == {"file": b"new"}
+
+
 def test_a_reader_that_an_update_overtakes_gets_a_whole_model(store, at):
     store.put(stored(10))
     states = store.kills(lambda: save(20, at("m")))
     committed = next(s for s in states if any(key.endswith("/outcome") for key in s))
     for before, after in ((states[0], states[-1]), (committed, states[-1])):
-        for number in range(0, 24, 2):
+        for number in range(16):
 
             def change(_, number=number, after=after):
                 if len(store.requests) > number:
