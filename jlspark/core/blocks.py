@@ -105,6 +105,7 @@ class Centred:
         self.n_rows: int = block.shape[0]
         each = np.ones(self.n_rows) if weights is None else weights
         self.weight, self._roots = float(each.sum()), np.sqrt(each)
+        self._weighted = weights is not None
         self.columns: Array | None = None
         if sparse.issparse(block):
             self.columns, block = columns_in_use(block)
@@ -157,16 +158,19 @@ class Centred:
         """A @ right."""
         product: Array = self.rows @ right
         if self._offset is not None:
-            product -= np.multiply.outer(self._roots, self._offset @ right)
+            product -= self._in_each_row(self._offset @ right)
         return product
 
     def transposed_times(self, left: Array) -> Array:
         """A^T @ left."""
         if self._offset is not None:  # A^T (I - 11^T/n) centres whichever side is cheaper
-            left = left - np.multiply.outer(self._roots, self._roots @ left / self.weight)
+            left = left - self._in_each_row(self._roots @ left / self.weight)
         return np.asarray(
             self.rows.T @ left if self.columns is not None else (left.T @ self.rows).T
         )
+
+    def _in_each_row(self, values: Array) -> Array:
+        return np.multiply.outer(self._roots, values) if self._weighted else values
 
 
 def column_sums(rows: Array, weights: Array | None = None) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from jlspark.core.blocks import Weighted, gather
-from jlspark.core.matrix import Array, Matrix, squared_norms
+from jlspark.core.matrix import Array, Matrix, require_usable, squared_norms
 from jlspark.core.table import Batch
 
 
@@ -79,6 +79,8 @@ def unit_rows(rows: Matrix) -> Matrix:
     """Each row at length 1. A row of zeros stays as it is."""
     with np.errstate(all="ignore"):
         norms = np.sqrt(squared_norms(rows))
+        if not np.isfinite(norms).all():
+            require_usable(rows)  # a value too large to square would give a row of zeros
         norms[norms == 0] = 1
         if sparse.issparse(rows):
             values = rows.data / np.repeat(norms, np.diff(rows.indptr))

@@ -60,7 +60,7 @@ def quick_shrink(sketch: Sketch, block: Array, weights: Array | None) -> Sketch 
     found = None
     with suppress(LinAlgError):
         for margins in _MARGINS:
-            basis = linalg.orthonormal(image, least=1e-6 if rounded else 1e-3)
+            basis = linalg.orthonormal(image, least=1e-8 if rounded else 1e-3)
             image = gram @ basis
             if found := _rotation(gram, basis, image, size, credit, margins):
                 break

@@ -197,6 +197,7 @@ def test_other_options_are_refused_by_name():
         (lambda: FitSettings(2, scale="no"), "True or False"),
         (lambda: FitSettings(2, weight_col=np.ones(3)), "column's name"),
         (lambda: model.transform(np.full(13, np.nan)), "NaN"),
+        (lambda: fit_rows(WINE, 2, **EVERY).transform(np.full(13, 1e200)), "beyond"),
         (lambda: fit_rows(WINE, 2, **EVERY).residual(np.full(13, np.inf)), "infinity"),
     ):
         with pytest.raises(InputError, match=message):
