@@ -16,6 +16,9 @@ CASES = {
     "hadamard-avx2": ("kernels.hadamard", _ONE_THREAD | _AVX2),
     "methods": ("kernels.methods", _ONE_THREAD),
     "sketch": ("kernels.sketch", _ONE_THREAD),
+    "slow-spectrum": ("kernels.slow_spectrum", {}),
+    "project-then-sketch": ("kernels.project_then_sketch", {}),
+    "sampling": ("kernels.sampling", {}),
     "sparse-projection": ("kernels.sparse_projection", _ONE_THREAD),
     "embeddings": ("embeddings.on_spark", {}),
     "embeddings-local": ("embeddings.local", {}),
@@ -37,6 +40,9 @@ CASES = {
     "kmeans": ("solvers.kmeans", {}),
     "products": ("solvers.products", {}),
     "row-sketches": ("solvers.row_sketches", {}),
+    "rabitq": ("search.rabitq", {}),
+    "product-codes": ("search.product", {}),
+    "neighbors": ("search.neighbors", {}),
     "codes": ("solvers.codes", {}),
 }
 
@@ -45,7 +51,16 @@ def main(names: list[str]) -> int:
     if not CASES.keys() >= set(names):
         print(f"Choose from: {', '.join(CASES)}", file=sys.stderr)
         return 2
-    packages = ("pyspark", "numpy", "scipy", "pyarrow", "numba", "scikit-learn", "fht_cpu")
+    packages = (
+        "pyspark",
+        "numpy",
+        "scipy",
+        "pyarrow",
+        "numba",
+        "scikit-learn",
+        "fht_cpu",
+        "faiss-cpu",
+    )
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
     print(f"{os.cpu_count()} cores, {platform.machine()}; {versions}.")
     print("Peak memory is of this process / the JVM / the largest Python worker.")

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.linalg import eigvalsh
 
@@ -46,9 +44,3 @@ class Accuracy:
         if components is None:
             return ""
         return f"{self.ratio(components):.5f} ({self.share(components):.2%} of the best variance)"
-
-
-def error_ratio(rows: Array, rank: int) -> Callable[[Array], str]:
-    """A function from components to `Accuracy.ratio`, as text."""
-    accuracy = Accuracy(rows, rank)
-    return lambda components: "" if components is None else f"{accuracy.ratio(components):.5f}"

@@ -13,7 +13,7 @@ from sklearn import decomposition
 
 import jlspark
 from benchmarks import data
-from benchmarks.accuracy import error_ratio
+from benchmarks.accuracy import Accuracy
 from benchmarks.harness import command, once, race, session, target, timings
 from jlspark.core.matrix import Array
 from jlspark.ml import PCA
@@ -55,9 +55,10 @@ def _ours(frame: DataFrame, rank: int) -> LowRankModel:
     return PCA(k=rank).fit(frame).toLocal()
 
 
-def _judge(width: int, rank: int, path: str):
-    ratio = error_ratio(data.read(path), rank)
-    return lambda found: ratio(getattr(found, "components", found))
+def _cell(accuracy: Accuracy, found: LowRankModel | Array) -> str:
+    if isinstance(found, LowRankModel) and found.settings.scale:
+        return ""  # its components are those of other rows
+    return accuracy(getattr(found, "components", found))
 
 
 def _on_spark(spark: SparkSession, count: int, width: int, rank: int, least: float) -> None:
@@ -72,12 +73,12 @@ def _on_spark(spark: SparkSession, count: int, width: int, rank: int, least: flo
         }
     )
     cached.unpersist(blocking=True)
-    judge, model = _judge(width, rank, path), results["jlspark, Parquet"].result
-    timings(f"{count:,} x {width:,} to {rank}, on Spark", results, judge)
+    accuracy, model = Accuracy(data.read(path), rank), results["jlspark, Parquet"].result
+    timings(f"{count:,} x {width:,} to {rank}, on Spark", results, partial(_cell, accuracy))
     for source, goal in (("Parquet", least), ("cached", 0.9)):
         speed = results[f"script, {source}"].seconds / results[f"jlspark, {source}"].seconds
         target(f"Speed over the script, {source}", speed, least=goal)
-    target("True error", float(judge(model).split()[0].rstrip(",;")), most=1.00001)
+    target("True error", accuracy.ratio(model.components), most=1.00001)
     target("Certified error", model.error_ratio, most=1.01)
 
 
@@ -102,7 +103,11 @@ def local() -> None:
         }
         results = race(works)
         seconds = {name: timing.seconds for name, timing in results.items()}
-        timings(f"{count:,} x {width:,} to {rank}, no Spark", results, _judge(width, rank, path))
+        timings(
+            f"{count:,} x {width:,} to {rank}, no Spark",
+            results,
+            partial(_cell, Accuracy(data.read(path), rank)),
+        )
         target("Speed over scikit-learn", seconds["scikit-learn"] / seconds["jlspark"], least=1.1)
         target("Cost of preparing", seconds["scaled and whitened"] / seconds["jlspark"], most=1.15)
 

@@ -15,7 +15,7 @@ from pyspark.sql import functions as F
 
 import jlspark
 from benchmarks import data
-from benchmarks.accuracy import error_ratio
+from benchmarks.accuracy import Accuracy
 from benchmarks.harness import command, race, session, target, timings
 from jlspark.ml import RandomProjection
 from jlspark.projections import distortion
@@ -126,9 +126,9 @@ def updates() -> None:
         for number in range(1, 31):
             day(number)
         results = race({"day 2": partial(day, 2), "day 30": partial(day, 30)}, 9)
-    ratio = error_ratio(rows, 20)
-    timings("Fashion-MNIST as 30 updates, by squared error on all its rows", results, ratio)
-    target("Error after day 30", float(ratio(results["day 30"].result)), most=1.002)
+    accuracy = Accuracy(rows, 20)
+    timings("Fashion-MNIST as 30 updates, by squared error on all its rows", results, accuracy)
+    target("Error after day 30", accuracy.ratio(results["day 30"].result), most=1.002)
     target(
         "Day 30's time over day 2's", results["day 30"].seconds / results["day 2"].seconds, most=1.2
     )

@@ -12,7 +12,7 @@ from sklearn import decomposition
 
 import jlspark
 from benchmarks import data
-from benchmarks.accuracy import error_ratio
+from benchmarks.accuracy import Accuracy
 from benchmarks.harness import command, once, race, session, table, target, timings
 from jlspark.core.matrix import Array
 from jlspark.ml import PCA
@@ -63,13 +63,15 @@ def fashion() -> None:
             "scikit-learn, in memory": partial(_in_memory, rows),
         }
         results = race(works, 5)
-    ratio = error_ratio(rows, _RANK)
-    timings("Fashion-MNIST, by squared error over the exact SVD's", results, ratio)
+    accuracy = Accuracy(rows, _RANK)
+    timings("Fashion-MNIST, by squared error over the exact SVD's", results, accuracy)
     target(
-        "Error, sketch size 64", float(ratio(results["jlspark, sketch size 64"].result)), most=1.002
+        "Error, sketch size 64",
+        accuracy.ratio(results["jlspark, sketch size 64"].result),
+        most=1.002,
     )
     target(
-        "Error through FJLT", float(ratio(results["jlspark, through FJLT 256"].result)), most=1.02
+        "Error through FJLT", accuracy.ratio(results["jlspark, through FJLT 256"].result), most=1.02
     )
     for name in ("jlspark, ML vectors", "jlspark, arrays", "jlspark, Parquet path"):
         target(
@@ -103,9 +105,7 @@ def wide() -> None:
         results["MLlib, ML vectors"] = peer = once(partial(_mllib, vectors))
     rows = make()
     results["scikit-learn, in memory"] = once(partial(_in_memory, rows))
-    timings(
-        "40,000 x 4,096, by squared error over the exact SVD's", results, error_ratio(rows, _RANK)
-    )
+    timings("40,000 x 4,096, by squared error over the exact SVD's", results, Accuracy(rows, _RANK))
     target("Speed over MLlib", peer.seconds / results["jlspark, Parquet path"].seconds, least=70)
     for name in ("jlspark, ML vectors", "jlspark, arrays"):
         target(f"{name} over MLlib", peer.seconds / results[name].seconds, least=35)
