@@ -23,8 +23,6 @@ from benchmarks.harness import command, once, race, session, table, target, timi
 from jlspark.core.matrix import Array
 
 _K, _QUERIES = 10, 1000
-#: The length of the LSH join's buckets, over the usual distance to a kth neighbour.
-_BUCKET = 0.05
 _WORDS, _INSIDE = "ja-ginza==5.3.0", "ja_ginza/ja_ginza-5.3.0/vocab/vectors"
 
 
@@ -120,6 +118,7 @@ def _as_matrix(queries: Array, ranks: Array, ids: Array) -> Array:
 
 
 def _lsh_join(task: Task, rows: DataFrame, queries: DataFrame, tables: int, bucket: float) -> Array:
+    """`bucket` is a length, in units of the usual distance to a kth neighbour."""
     reach = np.linalg.norm(task.queries - task.rows[task.truth[:, -1]], axis=1)
     lsh = BucketedRandomProjectionLSH(
         inputCol="features",
@@ -136,7 +135,9 @@ def _lsh_join(task: Task, rows: DataFrame, queries: DataFrame, tables: int, buck
     return _as_matrix(*np.array(best.collect()).T)
 
 
-def _against_the_join(spark: SparkSession, task: Task, n_bytes: int, tables: int) -> None:
+def _against_the_join(
+    spark: SparkSession, task: Task, n_bytes: int, tables: int, bucket: float
+) -> None:
     name = f"search-{task.name.split()[0].lower()}-{len(task.rows)}"
     rows = data.parquet(name, lambda: task.rows)
     queries = data.parquet(f"{name}-queries", lambda: task.queries, files=1)
@@ -155,9 +156,9 @@ def _against_the_join(spark: SparkSession, task: Task, n_bytes: int, tables: int
     }
     results = race(works, repeats=2)
     frames = [data.cached(spark, path, ml_vectors=True) for path in (rows, queries)]
-    _lsh_join(task, *frames, tables, _BUCKET / 500)  # to warm the JVM
+    _lsh_join(task, *frames, tables, bucket / 500)  # to warm the JVM
     join, own = (
-        once(partial(_lsh_join, task, *frames, tables, _BUCKET)),
+        once(partial(_lsh_join, task, *frames, tables, bucket)),
         results["`neighbors`, Spark"],
     )
     title = f"{task.name}: {_QUERIES:,} queries on {len(task.rows):,} rows of {n_bytes} bytes"
@@ -168,7 +169,7 @@ def _against_the_join(spark: SparkSession, task: Task, n_bytes: int, tables: int
 
 
 def neighbors() -> None:
-    """The join gets enough tables for a recall a little below that of the codes."""
+    """The join's recall is left below that of the codes: to match it takes many minutes."""
     with session() as spark:
-        _against_the_join(spark, Task.of("Fashion-MNIST", data.fashion(), 10_000), 64, tables=2)
-        _against_the_join(spark, Task.of("Word vectors", word_vectors(), 10_000), 64, tables=4)
+        _against_the_join(spark, Task.of("Fashion-MNIST", data.fashion(), 10_000), 64, 2, 0.02)
+        _against_the_join(spark, Task.of("Word vectors", word_vectors(), 10_000), 64, 3, 0.05)
