@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import threading
 import time
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 _LOG_EVERY = 15  # seconds between progress lines when there is no terminal
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 #: How much of the pass under way is done, and how much there is.
 Gauge = Callable[[], tuple[int, int]]
 
@@ -64,6 +67,23 @@ class Progress:
                 elif total and time.monotonic() - self._since > _LOG_EVERY:
                     self._since = time.monotonic()
                     self.say(f"  {done:,} of {total:,} {self._unit} done")
+
+
+@contextmanager
+def warnings_to(say: Callable[[str], None]) -> Iterator[None]:
+    """Show the library's warnings once each and as plain sentences, and others as Python does."""
+    with warnings.catch_warnings():
+        usual, seen = warnings.showwarning, set[str]()
+
+        def show(message: Any, category: type[Warning], file: str, *rest: Any) -> None:
+            if category is not UserWarning or not file.startswith(_PACKAGE):
+                usual(message, category, file, *rest)
+            elif str(message) not in seen:
+                seen.add(str(message))
+                say(str(message))
+
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
 
 
 def tasks_of(spark: SparkSession) -> Gauge:

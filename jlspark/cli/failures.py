@@ -30,9 +30,7 @@ def keys_of(conf: Mapping[str, str], spark: SparkSession | None) -> dict[str, st
 def explained(error: InputError, found: Input | None, keys: Mapping[str, str]) -> InputError:
     """A failure that the user can mend, for exit code 2."""
     if isinstance(error, BadRowError) and found is not None:
-        with suppress(Exception):
-            if cell := found.find_bad_cell():
-                return BadRowError(f"Bad row: {cell}. {BadRowError.REMEDY}")
+        error = found.pinpointed(error)
     shown = scrub(str(error), keys)
     return error if shown == str(error) else InputError(shown)
 

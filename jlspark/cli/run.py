@@ -71,6 +71,7 @@ class Run(Voice):
         return settings.parse(kind, self._flags)
 
     def __enter__(self) -> Run:
+        self._engine.stack.enter_context(console.warnings_to(self.warn))
         return self
 
     def __exit__(self, kind: object, raised: BaseException | None, trace: object) -> None:

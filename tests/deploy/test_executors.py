@@ -60,6 +60,7 @@ def test_the_command_works_there_and_after_a_kill_reruns_quietly(tmp_path, not_a
     write_parquet(tmp_path / "in", rows, files=8)
     write_parquet(tmp_path / "out", rows[:5])
     command = sys.executable, "-m", "jlspark", "project", "in", "out", "--dim", 32, "--overwrite"
+    command += "--engine", "spark"
     with Process(tmp_path, *command, PATH=not_activated) as killed:
         killed.wait_for("Writing the rows")
         while not any(tmp_path.glob(".out.jlspark-work/*/_temporary")):

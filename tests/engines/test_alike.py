@@ -74,6 +74,13 @@ def test_an_output_is_replaced_whole_or_not_at_all(run):
     assert read_record("out")["model"]["distortion"]["n_pairs"] == 14 * 13 // 2
 
 
+def test_distances_that_float32_cannot_hold_are_not_called_proved(run):
+    rows = np.c_[np.random.default_rng(0).normal(size=(50, 999)) / 32, np.full(50, 1.7e9)]
+    said = run("project", write_parquet("in", rows.astype(np.float32)), "out", "--eps", 0.3)
+    assert read_record("out")["model"]["eps_failure_probability"] is None
+    assert "not proved" in said.out and "Warning" not in said.err
+
+
 def test_no_rows_give_a_typed_table(run):
     jlspark.save(jlspark.projection("srht", 4, 2), "model")
     write_parquet("none", np.empty((0, 4), np.float32))

@@ -130,8 +130,8 @@ def test_the_wrong_folder_is_refused(spark, tmp_path):
             kind.load(str(tmp_path / name))
 
     file = tmp_path / "saved/metadata/part-00000"
-    newer = json.dumps(json.loads(file.read_text()) | {"paramMap": {"whiten": True}})
-    for text, message in [(newer, "param whiten. Upgrade"), (newer[:20], "is damaged")]:
+    newer = json.dumps(json.loads(file.read_text()) | {"paramMap": {"sharpen": True}})
+    for text, message in [(newer, "param sharpen. Upgrade"), (newer[:20], "is damaged")]:
         file.write_text(text)
         with pytest.raises(jlspark.InputError, match=message):
             PCAModel.load(str(tmp_path / "saved"))

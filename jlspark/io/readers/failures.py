@@ -18,6 +18,10 @@ _REMEDIES = {
         "Check --format, and that its connector is on Spark's class path."
     ),
     "TABLE_OR_VIEW_NOT_FOUND|SCHEMA_NOT_FOUND": "Check the table's name and the session's catalog.",
+    r"TIMESTAMP\(NANOS": (
+        "Off this machine's disks, Spark reads such times only with "
+        "--conf spark.sql.legacy.parquet.nanosAsLong=true."
+    ),
     "PATH_NOT_FOUND": "Check the path.",
 }
 
