@@ -9,7 +9,8 @@ from dataclasses import asdict
 from typing import Any
 
 from jlspark.core.model import Json, Model
-from jlspark.projections.operators import KINDS, Projection
+from jlspark.projections.base import Projection
+from jlspark.projections.operators import KINDS
 
 
 def of_model(fitted: Model) -> tuple[Any, ...]:

@@ -13,8 +13,8 @@ from jlspark.codes.passes import EncoderSettings
 from jlspark.core.errors import InputError
 from jlspark.core.model import Model
 from jlspark.core.table import Features, Wanted
+from jlspark.projections.base import Projection
 from jlspark.projections.model import ProjectionModel
-from jlspark.projections.operators import Projection
 
 
 class Evaluation(Estimate):

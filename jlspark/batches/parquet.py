@@ -59,6 +59,8 @@ class Footer:
 
 
 def read_footer(path: str) -> Footer:
+    if int(pa.__version__.partition(".")[0]) < 15:  # as a cluster's own Python may have
+        raise NeedsSparkError(f"pyarrow {pa.__version__} cannot verify checksums")
     with explained(path):
         stored = _stored_footer(path)
         metadata = None if stored.endswith(b"PARE") else pq.read_metadata(pa.BufferReader(stored))

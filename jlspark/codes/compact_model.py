@@ -9,8 +9,8 @@ from jlspark.codes import compact as codes
 from jlspark.core.errors import InputError, one_of
 from jlspark.core.matrix import Array, Matrix
 from jlspark.core.model import Json, Model, RowMap
+from jlspark.projections.base import Projection
 from jlspark.projections.model import ProjectionModel
-from jlspark.projections.operators import Projection
 from jlspark.projections.settings import ProjectionSettings
 
 

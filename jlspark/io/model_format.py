@@ -101,10 +101,6 @@ def read_model(place: Place, *rest: Place) -> Model:
         raise InputError(f"Cannot open the model {folders[0]}: {error}") from None
 
 
-def read_model_of(kind: type[M], place: Place) -> M:
-    return require_kind(kind, read_model(place), place)
-
-
 def require_kind(kind: type[M], model: Model, place: Place) -> M:
     if not isinstance(model, kind):
         wanted, found = (name.replace("_", "-") for name in (kind.kind, model.kind))

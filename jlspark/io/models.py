@@ -13,8 +13,8 @@ from jlspark.io.model_format import INSIDE_OUTPUT, METADATA, read_model, write_m
 from jlspark.io.publish import last_published, publishing
 from jlspark.io.storage import Place, locate
 from jlspark.io.unfinished import left_by_renames
+from jlspark.projections.base import Projection
 from jlspark.projections.model import ProjectionModel
-from jlspark.projections.operators import Projection
 from jlspark.spark.launch import site_properties
 
 #: A reader starts again so many times, if the model keeps changing under it.

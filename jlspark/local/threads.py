@@ -8,8 +8,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import TypeVar
 
-from threadpoolctl import threadpool_limits
-
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -42,6 +40,8 @@ def each(streams: list[Iterator[T]], work: Callable[[int, Iterator[T]], R]) -> l
     spare = cores() >= 2 * len(streams)
     with ExitStack() as stack:
         if len(streams) > 1:
+            from threadpoolctl import threadpool_limits  # a driver of Spark alone may lack it
+
             stack.enter_context(threadpool_limits(max(1, cores() // len(streams)), "blas"))
         pool = stack.enter_context(ThreadPoolExecutor(len(streams)))
         try:

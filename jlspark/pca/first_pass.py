@@ -20,7 +20,7 @@ from jlspark.pca.preparation import PerColumn, Preparation, count_missing
 from jlspark.pca.settings import FitSettings
 from jlspark.pca.summaries import Summary
 from jlspark.pca.survey import Survey, survey
-from jlspark.projections.operators import Projection
+from jlspark.projections.base import Projection
 
 
 @dataclass(frozen=True)

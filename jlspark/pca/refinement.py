@@ -21,7 +21,7 @@ from jlspark.core.table import Tap
 from jlspark.pca import summaries
 from jlspark.pca.preparation import Preparation
 from jlspark.pca.sketch import Sketch
-from jlspark.projections.operators import Projection
+from jlspark.projections.base import Projection
 
 Scorer = Callable[[Matrix, Array | None, Centred], tuple[Array, Array]]
 """From a block, its weights and its centred rows, to its centred scores and their mean."""

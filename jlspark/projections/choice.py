@@ -9,7 +9,8 @@ import math
 from jlspark.core.cache import CACHE_BYTES
 from jlspark.core.errors import InputError, byte_size, fraction, one_of, valid_seed, whole_number
 from jlspark.core.limits import MAX_WIDTH
-from jlspark.projections.operators import KINDS, CountSketch, Fjlt, Projection, Sparse, padded_width
+from jlspark.projections.base import Projection
+from jlspark.projections.operators import KINDS, CountSketch, Fjlt, Sparse, padded_width
 
 METHODS = ("auto", *KINDS)
 #: The methods for which `dim_for` is a theorem rather than a rule of thumb.

@@ -15,7 +15,7 @@ from jlspark.core.errors import InputError, byte_size
 from jlspark.core.matrix import Array, Matrix, as_matrix, checked_result, dense, slices
 
 if TYPE_CHECKING:
-    from jlspark.projections.operators import Projection
+    from jlspark.projections.base import Projection
 
 #: Every process holds a square matrix as wide as the projected rows: 512 MiB at this width.
 _MOST_DIM = 8192

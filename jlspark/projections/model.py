@@ -7,10 +7,10 @@ from typing import Any
 
 from jlspark.core.matrix import Array
 from jlspark.core.model import Json, Model, RowMap
+from jlspark.projections.base import Projection
 from jlspark.projections.choice import DELTA, PROVED
 from jlspark.projections.distortion import Distortion
 from jlspark.projections.inverse import Inverse
-from jlspark.projections.operators import Projection
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,7 +11,8 @@ import numpy as np
 from jlspark.core.cache import CACHE_BYTES
 from jlspark.core.plan import BATCH_BYTES, COPIES, Needs, Shape
 from jlspark.projections import choice, distortion
-from jlspark.projections.operators import Projection, padded_width
+from jlspark.projections.base import Projection
+from jlspark.projections.operators import padded_width
 from jlspark.projections.settings import ProjectionSettings
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from jlspark.core.errors import InputError, fraction, one_of, valid_seed, whole_number
+from jlspark.projections.base import Projection
 from jlspark.projections.choice import METHODS, for_table
-from jlspark.projections.operators import Projection
 
 
 @dataclass(frozen=True)

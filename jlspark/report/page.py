@@ -95,7 +95,10 @@ def page(title: str, name: str, facts: dict[str, str], panels: Sequence[Markup])
         tag("header", tag("h1", title), tag("p", tag("bdi", name))),
         tag("dl", *(tag("div", tag("dt", key), tag("dd", text)) for key, text in facts.items())),
         tag("main", *panels),
-        tag("footer", f"Made by jlspark {__version__}. jlspark inspect --json gives every figure."),
+        tag(
+            "footer",
+            f"Made by jlspark {__version__}. inspect --json and evaluate --json give every figure.",
+        ),
     )
     head = tag("head", _HEAD, tag("title", f"{title}: {name}"), tag("style", _STYLE))
     return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"

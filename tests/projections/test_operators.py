@@ -14,6 +14,7 @@ from scipy.linalg import hadamard
 import jlspark
 from jlspark import InputError
 from jlspark.core import bits
+from jlspark.projections import base
 from jlspark.projections import operators as projections
 from tests.projections import reference
 
@@ -78,8 +79,8 @@ def test_storage_and_batching_do_not_change_the_result(method, width, dim, densi
 def test_a_matrix_past_the_cache_is_made_in_blocks(method, monkeypatch):
     projection, rows = jlspark.projection(method, 500, 20), np.eye(500)[::7]
     whole = projection.transform(rows)
-    monkeypatch.setattr(projections, "CACHE_BYTES", 0)
-    monkeypatch.setattr(projections, "_BLOCK_ENTRIES", 1000)
+    monkeypatch.setattr(base, "CACHE_BYTES", 0)
+    monkeypatch.setattr(base, "BLOCK_ENTRIES", 1000)
     assert_allclose(projection.transform(rows), whole, atol=1e-12)
     assert_allclose(projection.transform(sparse.csr_matrix(rows)), whole, atol=1e-12)
 

@@ -10,9 +10,10 @@ from jlspark.core.errors import InputError
 from jlspark.core.matrix import Array
 from jlspark.core.model import Json
 from jlspark.io.stored import Parts
+from jlspark.projections.base import fingerprint
 from jlspark.projections.distortion import Distortion
 from jlspark.projections.model import ProjectionModel
-from jlspark.projections.operators import GENERATOR_VERSION, KINDS, fingerprint
+from jlspark.projections.operators import GENERATOR_VERSION, KINDS
 
 
 def to_parts(model: ProjectionModel) -> Parts:
