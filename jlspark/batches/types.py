@@ -150,7 +150,7 @@ def conform(column: pa.Array, kind: pa.DataType) -> pa.Array:
 
 
 def _is_any_list(kind: pa.DataType) -> bool:
-    return is_a.is_nested(kind) and hasattr(kind, "value_type")
+    return kind.num_fields == 1 and hasattr(kind, "value_type")
 
 
 def _relabelled(lists: pa.Array, kind: pa.DataType) -> pa.Array:

@@ -47,7 +47,9 @@ def plan(frame: DataFrame) -> Tasks | None:
         footers = [read_footer(path) for path, _ in listing]
     except (InputError, OSError):  # Spark may read it, as it does encrypted files, or say why not
         return None
-    schema, rebased = outline(frame.schema), any(setting(spark, key) for key in _REBASING)
+    # By default Spark 3 refuses dates from before its calendar, unless it wrote them itself.
+    rebased = spark.version.startswith("3.") or any(setting(spark, key) for key in _REBASING)
+    schema = outline(frame.schema)
     kinds = distinct(footers)
     unsure = frozenset(
         at

@@ -64,6 +64,6 @@ def with_column(table: Rows, output: Output) -> DataFrame:
     if is_vector:
         from pyspark.ml.functions import array_to_vector  # slow to import
 
-        metadata = field_of(output, single).metadata
-        rows = rows.withColumn("new", array_to_vector(F.col("new")).alias("new", metadata=metadata))
+        rows = rows.withColumn("new", array_to_vector(F.col("new")))
+        rows = rows.withMetadata("new", field_of(output, single).metadata)
     return rows.toDF(*frame.columns, output.name)

@@ -86,7 +86,7 @@ def cells(source, positions):
 
 
 def scanned(frame):
-    """Through the JVM. An option, even an idle one, keeps a frame from the direct route."""
+    """Through the JVM. Any option keeps a frame from the direct route."""
     table = open_table(frame, "features")
     assert table.files is None
 
@@ -102,7 +102,7 @@ def test_both_readers_agree_with_the_scan(spark, tmp_path, seed):
     path, expected, direct = str(tmp_path / "in"), None, None
     try:
         direct = parquet_tasks.plan(spark.read.parquet(path))
-        frame = spark.read.option("mergeSchema", "false").parquet(path)
+        frame = spark.read.option("datetimeRebaseMode", "CORRECTED").parquet(path)
         expected = scanned(frame)
     except Exception:
         assert direct is None or direct.unsure

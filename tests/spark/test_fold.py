@@ -1,5 +1,3 @@
-import os
-
 import numpy as np
 import pytest
 from pyspark import TaskContext, cloudpickle
@@ -84,8 +82,6 @@ def test_workers_use_one_thread_for_each_task_cpu_and_import_no_cli(spark):
         loaded = {"click", "rich", "jlspark.cli"} & set(sys.modules)
         return {pool["num_threads"] for pool in threadpool_info()} | loaded
 
-    if "OPENBLAS_NUM_THREADS" in os.environ:
-        pytest.skip("the environment sets the thread count itself")
     assert numbered(spark, 1).fold(summarise, set.union)[0] == {1}
 
 
