@@ -12,6 +12,8 @@ from jlspark.spark.session import parallelism, setting
 
 #: Shipping and merging a summary costs about as much as reading several times its bytes.
 _READ_A_SUMMARY = 128
+#: Starting a task and its summary takes about a tenth of the time of reading this much.
+_LEAST_READ = 2**29
 #: Spark's usual partitions are large enough for a smaller summary than this.
 _LEAST_SUMMARY = 2**20
 _CHEAP_STEPS = {"Project", "Filter", "LogicalRelation", "InMemoryRelation"}
@@ -35,7 +37,7 @@ def sized(rows: Rows, summary: int) -> tuple[Rows, int | None]:
 def _tasks(frame: DataFrame, stored: int, summary: int) -> int:
     """Whole waves, so that no core idles through the last."""
     cores = parallelism(frame.sparkSession)
-    return cores * max(1, stored // (cores * _READ_A_SUMMARY * max(summary, _LEAST_SUMMARY)))
+    return cores * max(1, stored // (cores * max(_READ_A_SUMMARY * summary, _LEAST_READ)))
 
 
 def _stored_bytes(frame: DataFrame) -> int | None:
