@@ -20,7 +20,7 @@ from jlspark.core.errors import NeedsSparkError
 
 NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 #: A thread gathers so much before it writes row groups.
-_GATHERED_BYTES = 2**24
+_GATHERED_BYTES = 2**23
 _OPEN_FILES = 64
 _ESCAPED = re.compile(r"""[\x01-\x1f"#%'*/:=?\\\x7f{\[\]^]""")
 _SPARK_NAMES = {"int32": "integer", "int64": "long", "date32[day]": "date"}
