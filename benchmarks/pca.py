@@ -114,7 +114,7 @@ def wide() -> None:
 
 
 def widths() -> None:
-    """Time against width, from Parquet files. Writes widths.png into the scratch folder."""
+    """Time against width, from Parquet files. Draws widths.png into the scratch folder."""
     from matplotlib.figure import Figure
 
     sizes, seconds = (256, 512, 1024, 2048, 4096, 8192, 16384), {}
