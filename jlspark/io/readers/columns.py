@@ -181,7 +181,7 @@ def _automatic(
             f"{listed(wider)}. Name one with --input-col."
         )
     if wider:
-        rest = f" {listed(numbers)} stay out of it; see --input-cols." if numbers else ""
+        rest = f" For {listed(numbers)} instead, give --input-cols." if numbers else ""
         return wider[0], [f"There is no 'features' column, so {wider[0]!r} is used.{rest}"]
     left_out = "; ".join(f"{listed(names)} ({kind.value})" for kind, names in by_kind.items())
     if not numbers:
