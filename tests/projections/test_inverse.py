@@ -6,7 +6,7 @@ from scipy import sparse
 
 import jlspark
 from jlspark import InputError
-from jlspark.projections import operators
+from jlspark.projections import base, operators
 from jlspark.projections.model import ProjectionModel
 from tests.projections import reference
 
@@ -27,8 +27,8 @@ def test_the_inverse_is_the_pseudo_inverse_of_the_explicit_matrix(method, width,
 
 @pytest.mark.parametrize("method", ["gaussian", "sparse"])
 def test_a_matrix_too_large_to_keep_is_remade_in_blocks(method, monkeypatch):
-    monkeypatch.setattr(operators, "CACHE_BYTES", 0)
-    monkeypatch.setattr(operators, "BLOCK_ENTRIES", 100)
+    monkeypatch.setattr(base, "CACHE_BYTES", 0)
+    monkeypatch.setattr(base, "BLOCK_ENTRIES", 100)
     found = jlspark.projection(method, 50, 10, seed=4).inverse_transform(np.eye(10))
     np.testing.assert_allclose(
         found.T, np.linalg.pinv(reference.matrix(method, 50, 10, 4)), atol=1e-12
