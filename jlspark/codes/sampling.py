@@ -60,7 +60,7 @@ def draw(
         return smallest(*parts) if parts else None
 
     # Most rows' keys are too large to stand a chance, and need never leave their partition.
-    share = (1.1 * size + 100) / max(1, table.estimated_rows())
+    share = (1.1 * size + 100) / max(1, table.count())
     while True:
         limit = min(2**64 - 1, int(share * 2**64))
         sample, counts = table.fold(partial(summarise, limit), smallest, carry=carry)

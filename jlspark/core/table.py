@@ -111,9 +111,6 @@ class Table(Protocol):
     def count(self) -> int:
         """The rows, bad ones included."""
 
-    def estimated_rows(self) -> float:
-        """Close enough to set a sampling rate."""
-
     def fold(
         self,
         summarise: Summarise[S],

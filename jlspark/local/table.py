@@ -34,9 +34,6 @@ class LocalTable(BatchTable):
     def count(self) -> int:
         return sum(self.source.piece_rows)
 
-    def estimated_rows(self) -> float:
-        return self.count()
-
     def progress(self) -> tuple[int, int]:
         """The rows read and to be read in the pass under way, or zeros. Any thread may ask."""
         return sum(self._done), self.count() if self._done else 0

@@ -50,7 +50,7 @@ def first_rows(table: Table) -> Matrix | None:
 def sampling(table: Table, compute: RowMap, n_rows: int | None) -> Tap[Sample]:
     """Draws a uniform sample for `distortion.measure`, in the pass that writes the rows."""
     wanted = distortion.sample_size(table.nonzeros or table.width)
-    rate = wanted / max(1, n_rows or table.estimated_rows())
+    rate = wanted / max(1, n_rows or table.count())
     return Tap(lambda number: _Sampler(number, rate, compute), _join)
 
 

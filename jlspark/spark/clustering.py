@@ -97,7 +97,7 @@ def _groups(
         return project(_about(origin, rows))
 
     groups = settings.groups(table.width)
-    share = max(64 * groups, 256 * settings.k) / max(1, table.estimated_rows())
+    share = max(64 * groups, 256 * settings.k) / max(1, table.count())
     if share < 0.5:
         voice.step(f"Clustering {100 * share:.2g}% of the rows in {dim:,} dimensions")
         sample = table.sample(float(share), int(settings.seed) % 2**63)

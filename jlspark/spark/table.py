@@ -31,9 +31,6 @@ class SparkTable(Rows, BatchTable):
         with self.running():
             return self.frame.count()
 
-    def estimated_rows(self) -> float:
-        return self.count()
-
     def fold(
         self,
         summarise: Summarise[S],

@@ -55,7 +55,7 @@ def test_both_routes_give_the_same_bits(spark, tmp_path):
     pq.write_table(whole, tmp_path / "groups.parquet", row_group_size=700)
     tables = both_routes(spark, tmp_path / "groups.parquet")
     first, second = (pca.sketch_table(table, 8, True)[0] for table in tables)
-    assert len(tables[1].files.tasks) > 1 and first.n_rows == tables[1].estimated_rows() == 5000
+    assert len(tables[1].files.tasks) > 1 and first.n_rows == tables[1].count() == 5000
     assert_array_equal(first.rows, second.rows)
 
 
