@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from jlspark.core import progress
@@ -15,7 +16,7 @@ from jlspark.engines.arrow.source import BatchSource
 from jlspark.engines.arrow.table import BatchTable
 from jlspark.engines.local import table as local
 from jlspark.readers.engines import Engine
-from jlspark.readers.options import UNREADABLE, Input, ReadOptions
+from jlspark.readers.options import Input, ReadOptions
 
 if TYPE_CHECKING:
     from jlspark.models.base import Model
@@ -38,7 +39,7 @@ class Data:
 
     @property
     def is_local(self) -> bool:
-        return isinstance(self.source.frame, BatchSource)
+        return isinstance(self.source.frame, BatchSource) and self.source.files is None
 
     @property
     def reporter(self) -> Reporter:
@@ -46,22 +47,15 @@ class Data:
 
     def table(self, *specs: InputSpec | Features) -> BatchTable:
         """Return the rows as a table with these inputs, on the engine that read them."""
-        frame = self.source.frame
+        frame, files = self.source.frame, self.source.files
         if self.is_local:
             table = local.open_table(frame, *specs, on_bad_rows=self.on_bad_rows)
             progress.follow(table.progress, "rows")
             return table
-        from jlspark.engines.spark.table import open_table
+        from jlspark.engines.spark.table import open_files, open_table
 
-        lines = UNREADABLE if frame.columns[-1:] == [UNREADABLE] else None
-        return open_table(
-            frame,
-            *specs,
-            on_bad_rows=self.on_bad_rows,
-            unreadable=lines,
-            files=self.source.files,
-            reporter=self.reporter,
-        )
+        opener = partial(open_files, frame, files) if files else partial(open_table, frame)
+        return opener(*specs, on_bad_rows=self.on_bad_rows, reporter=self.reporter)
 
     def with_layout(self, model: M) -> M:
         """Return a model of these rows, with what it should remember of how they were stored."""

@@ -1,4 +1,4 @@
-"""From a path or a table name to the reader for it."""
+"""From a path or a table name to the reader for it, on Spark."""
 
 from __future__ import annotations
 
@@ -10,15 +10,10 @@ from jlspark.core.errors import InputError
 from jlspark.readers import files
 from jlspark.readers.failures import explained
 from jlspark.readers.files import FILE_FORMATS, InputPath
-from jlspark.readers.formats import detect_format
+from jlspark.readers.formats import detect_format, read_text
 from jlspark.readers.native import is_table, read_arrays, read_native, read_table
 from jlspark.readers.options import TEXT_FORMATS, Input, ReadOptions
-from jlspark.readers.text.delimited import read_delimited
-from jlspark.readers.text.json_lines import read_json
-from jlspark.readers.text.libsvm import read_libsvm
-from jlspark.readers.text.lines import TextFiles
-
-_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+from jlspark.readers.text.spark_scan import open_text
 
 
 def read_input(spark: SparkSession, source: str, options: ReadOptions) -> Input:
@@ -34,7 +29,7 @@ def read_input(spark: SparkSession, source: str, options: ReadOptions) -> Input:
             if format is None and is_table(spark, source):
                 return read_table(spark, source, options)
             raise files.not_found(spark, source)
-        as_text = _with_spark_options(options)
+        as_text = options.for_text()
         format = format or detect_format(spark, path, as_text)
         result = _read_files(spark, format, path, as_text if format in TEXT_FORMATS else options)
         notes = options.idle_flags(format)
@@ -50,12 +45,7 @@ def _read_files(spark: SparkSession, format: str, source: InputPath, options: Re
         if options.format and not source.glob and not files.some_files(source.root):
             raise files.no_files(source)
         return read_native(spark, format, source, options)
-    text = TextFiles.open(spark, source, options)
-    if format == "json":
-        return read_json(text)
-    if format == "libsvm":
-        return read_libsvm(text)
-    return read_delimited(text, format)
+    return read_text(open_text(spark, source, options), format)
 
 
 def _read_other(spark: SparkSession, format: str, source: str, options: ReadOptions) -> Input:
@@ -69,23 +59,3 @@ def _read_other(spark: SparkSession, format: str, source: str, options: ReadOpti
         return replace(result, paths=path.paths, glob=path.glob)
     paths = [value for key, value in options.options.items() if key.lower() == "path"]
     return replace(result, paths=tuple(paths))
-
-
-def _with_spark_options(options: ReadOptions) -> ReadOptions:
-    """Take Spark's spellings of the text flags, such as --option sep=;, as those flags.
-
-    The keys of the options that remain are in lower case, which the text readers rely on.
-    """
-    rest = {key.lower(): value for key, value in options.options.items()}
-    encoding = rest.pop("encoding", None) or rest.pop("charset", None)
-    delimiter = options.delimiter or rest.get("sep") or rest.get("delimiter")
-    header = rest["header"].lower() == "true" if "header" in rest else None
-    width = rest.get("numfeatures", "")
-    return replace(
-        options,
-        options=rest,
-        encoding=options.encoding or encoding,
-        delimiter=_DELIMITER_NAMES.get(delimiter or "", delimiter),
-        header=header if options.header is None else options.header,
-        input_dim=options.input_dim or (int(width) if width.isdecimal() else None),
-    )

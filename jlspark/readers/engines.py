@@ -128,8 +128,6 @@ class Engine:
         why = None if self.choice == "local" else self._reason_for_spark()
         if why is None and self.session is None:
             try:
-                if options.options:
-                    raise NeedsSparkError("--option is for Spark's reader")
                 source = read_local(path, options)
                 self._require_local(source)
                 return source
@@ -137,8 +135,8 @@ class Engine:
                 why = str(error)
             if self.choice == "local":
                 raise InputError(
-                    f"The local engine cannot run this, since {why}. It reads Parquet, Arrow and "
-                    ".npy on this machine. Leave out --engine to run on Spark."
+                    f"The local engine cannot run this, since {why}. It reads files on this "
+                    "machine. Leave out --engine to run on Spark."
                 )
         session = self.spark(why or "")
         from jlspark.readers.dispatch import read_input

@@ -1,4 +1,4 @@
-"""Parquet, Arrow and .npy files for the local engine, found as Spark would find them.
+"""Files for the local engine, found as Spark would find them.
 
 Wherever Spark might read something else, this raises `NeedsSparkError` instead.
 """
@@ -18,19 +18,26 @@ import pyarrow as pa
 
 from jlspark.core.errors import NeedsSparkError
 from jlspark.engines.arrow import shards
-from jlspark.engines.arrow.columns import NULL_PARTITION, position
+from jlspark.engines.arrow.columns import NULL_PARTITION, ColumnNames
 from jlspark.engines.arrow.parquet import read_footer
 from jlspark.engines.arrow.source import BatchSource
 from jlspark.engines.local.table import open_table
 from jlspark.readers import files, lakes, npy, sinks
 from jlspark.readers.arrow_files import ArrowFiles
 from jlspark.readers.columns import SAMPLE_ROWS, choose_features, float_width, kinds_of
-from jlspark.readers.files import InputPath
-from jlspark.readers.options import Input, ReadOptions
+from jlspark.readers.files import FILE_FORMATS, InputPath
+from jlspark.readers.formats import format_of_files, read_text
+from jlspark.readers.options import TEXT_FORMATS, Input, ReadOptions
+from jlspark.readers.orc import OrcFiles
 from jlspark.storage.locate import is_remote, locate
 from jlspark.storage.path import StoragePath
 
-_FORMATS = ("parquet", "arrow", "npy")
+#: The options of Spark's text readers that jlspark applies itself, in lower case.
+_TEXT_OPTIONS = {
+    *("sep", "delimiter", "header", "quote", "escape", "comment", "nullvalue", "multiline"),
+    *("numfeatures", "inferschema", "primitivesasstring", "allowsinglequotes", "allowcomments"),
+    *("allowunquotedfieldnames", "allownumericleadingzeros"),
+}
 #: A file, with the key=value folders on the way to it.
 _ListedFile = tuple[StoragePath, tuple[str, ...]]
 #: Text that Spark might take for a number or a time.
@@ -41,8 +48,11 @@ _TYPED = re.compile(
 
 
 def read_local(text: str, options: ReadOptions) -> Input:
-    given_format = files.format_named(options.format)
-    if is_remote(text) or given_format not in (None, *_FORMATS):
+    given_format, as_text = files.format_named(options.format), options.for_text()
+    for_spark = NeedsSparkError("--option is for Spark's reader")
+    if as_text.options.keys() - _TEXT_OPTIONS:
+        raise for_spark
+    if is_remote(text) or given_format not in (None, *FILE_FORMATS):
         raise NeedsSparkError(f"the input is {given_format or 'not on this machine'}")
     if (source := files.find_source(None, text)) is None:
         is_name = files.TABLE_NAME.fullmatch(text) and not files.format_by_name(locate(text))
@@ -55,12 +65,18 @@ def read_local(text: str, options: ReadOptions) -> Input:
         files.refuse_unsupported(source)
     listing = _list(source)
     paths = [file for file, _ in listing]
-    format = given_format or _format(paths)
-    if format == "parquet":
+    format = given_format or format_of_files(None, source, paths, as_text)
+    if format in TEXT_FORMATS:
+        result = _read_text(format, source, listing, as_text)
+    elif options.options:
+        raise for_spark
+    elif format in ("parquet", "orc"):
         lakes.refuse_raw(source, paths, given_format is not None)
-        result = _read_parquet(listing, options)
-    else:
+        result = (_read_parquet if format == "parquet" else _read_orc)(listing, options)
+    elif format in FILE_FORMATS:
         result = read_arrays(format, source, paths, options)
+    else:
+        raise NeedsSparkError(f"the input is {format}")
     notes = (*options.idle_flags(format), *files.unread(source, {}), *result.notes)
     return replace(result, notes=notes, paths=source.paths, glob=source.glob)
 
@@ -86,7 +102,7 @@ def input_of(
     """Choose the features of these rows. `metadata` is a file's, which may mark an index."""
 
     def first_cells(names: list[str]) -> list[list[Any]]:
-        positions = [position(rows.schema.names, name) for name in names]
+        positions = list(map(ColumnNames(rows.schema.names).position, names))
         first = next(rows.read(rows.pieces, sorted(positions), SAMPLE_ROWS), None)
         return [first[at].to_pylist() for at in positions] if first else []
 
@@ -97,14 +113,31 @@ def input_of(
     return Input(rows, features, format, notes=(*notes, *choice_notes))
 
 
-def _read_parquet(listing: list[_ListedFile], options: ReadOptions) -> Input:
+def _partitions(listing: list[_ListedFile]) -> tuple[list[pa.Field], list[dict[str, Any]]]:
+    """Return the partition columns, and each file's values of them."""
     levels = zip(*(folders for _, folders in listing), strict=True)
     columns = [_partition_column(folders) for folders in levels]
-    footers = [
-        (read_footer(str(file.local)), {field.name: values[at] for field, values in columns})
-        for at, (file, _) in enumerate(listing)
-    ]
-    keys = [field for field, _ in columns]
+    by_file = [{key.name: values[at] for key, values in columns} for at in range(len(listing))]
+    return [key for key, _ in columns], by_file
+
+
+def _read_text(
+    format: str, source: InputPath, listing: list[_ListedFile], options: ReadOptions
+) -> Input:
+    from jlspark.readers.text.local_scan import open_text
+
+    paths = [file for file, _ in listing]
+    return read_text(open_text(source, paths, *_partitions(listing), options), format)
+
+
+def _read_orc(listing: list[_ListedFile], options: ReadOptions) -> Input:
+    rows = OrcFiles([str(file.local) for file, _ in listing], *_partitions(listing))
+    return input_of(rows, "orc", options, rows.prepare_to_carry() if options.carries else ())
+
+
+def _read_parquet(listing: list[_ListedFile], options: ReadOptions) -> Input:
+    keys, values = _partitions(listing)
+    footers = list(zip((read_footer(str(file.local)) for file, _ in listing), values, strict=True))
     rows, notes = shards.open_shards(footers, keys, options.carries, merge=False, on_spark=False)
     return input_of(rows, "parquet", options, notes, footers[0][0].schema.metadata)
 
@@ -138,14 +171,6 @@ def _walk(path: StoragePath, way: tuple[str, ...]) -> Iterator[_ListedFile]:
     for child in path.children():
         if not files.is_hidden(child.name):
             yield from _walk(child, (*way, child.name) if child.is_dir() else way)
-
-
-def _format(paths: list[StoragePath]) -> str:
-    named = set(map(files.format_by_name, paths))
-    format = "of mixed kinds" if len(named) > 1 else named.pop() or files.format_by_magic(paths[0])
-    if format not in _FORMATS:
-        raise NeedsSparkError(f"the input is {format or 'text'}")
-    return format
 
 
 def _partition_column(folders: Sequence[str]) -> tuple[pa.Field, list[Any]]:

@@ -16,9 +16,9 @@ from pyspark.sql import DataFrame, SparkSession
 from jlspark.core.errors import InputError
 from jlspark.core.reporter import QUIET
 from jlspark.engines.arrow import shards
-from jlspark.engines.arrow.columns import position
+from jlspark.engines.arrow.columns import ColumnNames
 from jlspark.engines.arrow.parquet import read_footer
-from jlspark.engines.spark.rows import FileTasks, dataframe_of_files
+from jlspark.engines.spark.rows import FileTasks
 from jlspark.engines.spark.schema import arrow_schema, with_positional_names
 from jlspark.engines.spark.session import parallelism, setting, size_setting
 from jlspark.engines.spark.table import open_table
@@ -32,6 +32,9 @@ from jlspark.storage.locate import locate
 
 #: The pieces of .npy or Arrow files in a task, and the tasks that a small input is cut into.
 _TASK_PIECES = 8
+_UNREADABLE = "Spark's own reader might refuse or misread them"
+#: Spark takes longer to plan a scan of more columns than this than Python takes to read them.
+_MOST_PLANNED_COLUMNS = 500
 _CALENDARS = ("datetimeRebaseMode", "int96RebaseMode")
 
 
@@ -87,9 +90,8 @@ def read_arrays(spark: SparkSession, format: str, source: InputPath, options: Re
     return _on_spark(spark, result, max(min(pieces, _TASK_PIECES), pieces // _TASK_PIECES))
 
 
-def _on_spark(spark: SparkSession, local_input: Input, tasks: int) -> Input:
-    files = FileTasks(local_input.frame, local_input.frame.runs(tasks))
-    return replace(local_input, frame=dataframe_of_files(spark, files), files=files)
+def _on_spark(spark: SparkSession, opened: Input, tasks: int, why: str = _UNREADABLE) -> Input:
+    return replace(opened, files=FileTasks.of(spark, opened.frame, tasks, why))
 
 
 def _refuse_dead_files(
@@ -128,10 +130,11 @@ def _with_footers(index: DataFrame) -> shards.Files:
 def _read_in_workers(
     index: DataFrame, files: shards.Files, source: InputPath, options: ReadOptions
 ) -> Input | None:
-    """Open Parquet that pyarrow can read and Spark cannot. Return None for any other."""
+    """Open Parquet that pyarrow reads, and Spark cannot or only slowly. Otherwise return None."""
     spark, footers = index.sparkSession, [footer for footer, _ in files]
     try:
-        if not footers or shards.spark_can_read(footers):
+        is_wide = bool(footers) and len(footers[0].schema) > _MOST_PLANNED_COLUMNS
+        if not footers or (not is_wide and shards.spark_can_read(footers)):
             return None
         partitions = list(arrow_schema(index.schema))[1:]
         lowered = {key.lower(): value.lower() for key, value in options.options.items()}
@@ -142,7 +145,9 @@ def _read_in_workers(
     _refuse_dead_files(spark, source, [f"file:{footer.path}" for footer in footers], options)
     result = local.input_of(rows, "parquet", options, notes, footers[0].schema.metadata)
     task_bytes = size_setting(spark, "spark.sql.files.maxPartitionBytes", "128m") or 2**27
-    return _on_spark(spark, result, max(parallelism(spark), sum(rows.piece_bytes) // task_bytes))
+    tasks = max(parallelism(spark), sum(rows.piece_bytes) // task_bytes)
+    why = "Spark is slow to plan a scan of so many columns" if is_wide else _UNREADABLE
+    return _on_spark(spark, result, tasks, why)
 
 
 def input_of(
@@ -155,7 +160,7 @@ def input_of(
     """Choose the features of a DataFrame. `metadata` is a file's, which may mark an index."""
 
     def first_cells(names: list[str]) -> list[tuple[Any, ...]]:
-        columns = [f"c{position(frame.columns, name)}" for name in names]
+        columns = [f"c{at}" for at in map(ColumnNames(frame.columns).position, names)]
         chosen = with_positional_names(frame).select(columns)
         return [] if frame.isStreaming else list(zip(*chosen.head(SAMPLE_ROWS), strict=True))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from jlspark.core.errors import BadRowError, InputError, whole_number
@@ -12,10 +12,9 @@ from jlspark.core.limits import MAX_WIDTH
 from jlspark.core.table import Features, InputLayout
 from jlspark.readers.globs import Glob
 
-#: Text formats add this column: the raw line where it could not be parsed, and null elsewhere.
-UNREADABLE = "_unreadable"
 _DELIMITED = ("csv", "tsv")
 TEXT_FORMATS = (*_DELIMITED, "json", "libsvm")
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _FORMATS_OF_FLAG = {
     "encoding": TEXT_FORMATS,
     "delimiter": _DELIMITED,
@@ -71,6 +70,25 @@ class ReadOptions:
         if self.input_dim is not None:
             whole_number("--input-dim", self.input_dim, most=MAX_WIDTH)
 
+    def for_text(self) -> ReadOptions:
+        """Take Spark's spellings of the text flags, such as --option sep=;, as those flags.
+
+        The keys of the options that remain are in lower case, which the text readers rely on.
+        """
+        rest = {key.lower(): value for key, value in self.options.items()}
+        encoding = rest.pop("encoding", None) or rest.pop("charset", None)
+        delimiter = self.delimiter or rest.get("sep") or rest.get("delimiter")
+        header = rest["header"].lower() == "true" if "header" in rest else None
+        width = rest.get("numfeatures", "")
+        return replace(
+            self,
+            options=rest,
+            encoding=self.encoding or encoding,
+            delimiter=_DELIMITER_NAMES.get(delimiter or "", delimiter),
+            header=header if self.header is None else self.header,
+            input_dim=self.input_dim or (int(width) if width.isdecimal() else None),
+        )
+
     def idle_flags(self, format: str) -> list[str]:
         return [
             f"--{name.replace('_', '-')} has no effect on {format} input."
@@ -83,7 +101,7 @@ class ReadOptions:
 class Input:
     """An input, ready to be turned into matrices."""
 
-    #: A DataFrame, or a `BatchSource` for the local engine.
+    #: A DataFrame, or a `BatchSource` for rows that Python reads.
     frame: Any
     #: The exact name of one vector column, or the names of several scalar columns in order.
     features: Features
@@ -96,7 +114,7 @@ class Input:
     paths: tuple[str, ...] = ()
     #: The glob that found them, which an output must not match.
     glob: Glob | None = None
-    #: The `FileTasks` by which workers read what Spark itself cannot.
+    #: The `FileTasks` by which Spark's workers read a `BatchSource`.
     files: Any = None
     #: Looks for a cell that makes a row bad, and says which, in what file. It may take a pass.
     find_bad_cell: Callable[[], str | None] = lambda: None

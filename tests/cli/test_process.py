@@ -52,7 +52,7 @@ def test_a_local_job_needs_no_java_and_imports_no_pyspark(tmp_path):
         ("fit in out --rank 1 --option a=b", {}, "--option"),
         ("fit in out --rank 1", {"HADOOP_CONF_DIR": "conf"}, "HADOOP_CONF_DIR"),
         ("fit in out --rank 1", {"SPARK_CONF_DIR": "."}, "spark-defaults.conf"),
-        ("fit in.csv out --rank 1", {}, "the input is csv"),
+        ("fit in.csv.lz4 out --rank 1", {}, "only Hadoop unpacks"),
         ("fit in viewfs://x/out --rank 1", {}, "not on this machine"),
         ("project in out --dim 1 --partition-by share", {}, "'share', of type double"),
     ],
@@ -66,7 +66,7 @@ def test_auto_says_why_it_takes_spark(cli, tmp_path, monkeypatch, line, environm
     monkeypatch.setattr("jlspark.core.launch.running_session", lambda: None)
     monkeypatch.setattr("jlspark.engines.spark.start.spark_session", no_spark)
     write_parquet("in", decaying(2, 4), share=[0.5, 1.5])
-    Path("in.csv").write_text("1,2\n")
+    Path("in.csv.lz4").write_text("1,2\n")
     Path("spark-defaults.conf").write_text("spark.master yarn\n")
     assert why in cli(*line.split(), code=2).err.partition("Running on Spark, since")[2]
 

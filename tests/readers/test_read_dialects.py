@@ -1,7 +1,6 @@
 """What is told from the start of a file, which needs no Spark."""
 
 import gzip
-from collections import Counter
 
 import pyarrow as pa
 import pytest
@@ -11,7 +10,7 @@ from jlspark.engines.arrow.vectors import Reason, decode
 from jlspark.readers.files import InputPath
 from jlspark.readers.formats import detect_format
 from jlspark.readers.options import ReadOptions
-from jlspark.readers.text import cells, embeddings
+from jlspark.readers.text import embeddings, forms
 from jlspark.readers.text.decimals import decimal_mark
 from jlspark.readers.text.heads import read_head
 from jlspark.readers.text.layout import sniff
@@ -162,7 +161,8 @@ def test_a_stray_byte_does_not_turn_utf8_into_a_code_page(saved):
 
 
 def mark_of(*column, delimiter=";"):
-    return decimal_mark({"a": Counter(map(cells.form_of, column))}, delimiter)
+    tally = forms.Tally.count(forms.forms_of(pa.array(column))[:, None])
+    return decimal_mark(tally, ["a"], delimiter)
 
 
 def test_the_decimal_mark_is_never_guessed():
@@ -175,8 +175,8 @@ def test_the_decimal_mark_is_never_guessed():
 
 def test_executors_and_the_driver_see_the_same_forms():
     samples = ["", "007", "1.10", "9,876", "1 234", "2e-05", "NA", "$5", "5.1.2024", "[7]", "é"]
-    names = list(cells.FORMS)
-    assert [names[at] for at in cells._forms(pa.array(samples))] == [*map(cells.form_of, samples)]
+    names = list(forms.FORMS)
+    assert [names[at] for at in forms.forms_of(pa.array(samples))] == [*map(forms.form_of, samples)]
 
 
 def test_vectors_as_text():

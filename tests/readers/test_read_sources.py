@@ -10,6 +10,7 @@ from jlspark.readers.dispatch import read_input
 from jlspark.readers.globs import Glob
 from jlspark.readers.options import ReadOptions
 from jlspark.storage.locate import locate
+from tests.readers.reading import rows
 from tests.support import read_column
 
 TABLE = "SELECT 1 AS userId, 2.5D AS `a.b`, 3 AS c, 'x' AS note, 7 AS day"
@@ -40,8 +41,8 @@ def test_npy_is_read_in_row_ranges(spark, mounted, monkeypatch, order, dtype):
     monkeypatch.setattr(npy, "_BLOCK_BYTES", 100)
     data = np.arange(42).reshape(7, 2, 3).astype(dtype, order=order)
     np.save(mounted / "array.npy", data)
-    frame = read_input(spark, "viewfs://test/data/array.npy", ReadOptions()).frame
-    assert [tuple(row) for row in frame.collect()] == list(enumerate(data.reshape(7, 6).tolist()))
+    result = read_input(spark, "viewfs://test/data/array.npy", ReadOptions())
+    assert rows(result) == list(enumerate(data.reshape(7, 6).tolist()))
 
 
 def test_unusable_inputs_name_the_cause_with_no_trace(spark, tmp_path):

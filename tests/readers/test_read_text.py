@@ -6,9 +6,8 @@ import pytest
 import jlspark
 from jlspark.core.errors import InputError
 from jlspark.core.table import InputLayout
-from jlspark.readers.dispatch import read_input
-from jlspark.readers.options import UNREADABLE, ReadOptions
-from jlspark.readers.text import records
+from jlspark.engines.arrow.source import UNREADABLE
+from tests.readers.reading import rows
 
 CLEAN = "id,name,a,b\n007,Zoë,1.5,2\n8,€x,-3.25,4\n"
 ROWS = [("007", "Zoë", 1.5, 2, None), ("8", "€x", -3.25, 4, None)]
@@ -17,19 +16,15 @@ LIBSVM_MODEL = {"fitted": InputLayout(index_base=1), "fitted_width": 10}
 
 
 @pytest.fixture
-def read(spark, tmp_path):
+def read(open_input, tmp_path):
     def read(content, name="data.csv", model=None, **options):
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_input(spark, str(tmp_path / name), ReadOptions(**options, **model or {}))
+        return open_input(tmp_path / name, **options, **model or {})
 
     return read
 
 
-def rows(result):
-    return [tuple(row) for row in result.frame.collect()]
-
-
-def test_a_folder_of_files_saved_in_many_ways_gives_the_clean_rows(spark, mounted):
+def test_a_folder_of_files_saved_in_many_ways_gives_the_clean_rows(open_input, engine, mounted):
     files = {
         "clean.csv": CLEAN.encode(),
         "bom [1] 50%.csv": CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
@@ -40,11 +35,11 @@ def test_a_folder_of_files_saved_in_many_ways_gives_the_clean_rows(spark, mounte
         "order.csv": 'B,"A",id,name\n2,"1.5",007,Zoë\n4,-3.25,8,€x,\n'.encode(),
     }
     for day, (name, content) in enumerate(files.items()):
-        (mounted / "ways" / f"day={day}").mkdir(parents=True)
-        (mounted / "ways" / f"day={day}" / name).write_bytes(content)
-    result = read_input(spark, "viewfs://test/data/ways", ReadOptions())
+        (mounted / engine / f"day={day}").mkdir(parents=True)
+        (mounted / engine / f"day={day}" / name).write_bytes(content)
+    result = open_input("viewfs://test/data/spark" if engine == "spark" else mounted / engine)
     assert result.features == ("a", "b")
-    assert result.frame.columns == ["id", "name", "a", "b", "day", UNREADABLE]
+    assert result.frame.schema.names == ["id", "name", "a", "b", "day", UNREADABLE]
     assert sorted(rows(result)) == [(*row[:4], day, None) for row in ROWS for day in range(7)]
 
 
@@ -80,7 +75,6 @@ def test_no_damaged_row_or_stray_cell_vanishes(read):
         ("oops", 7, None),
         ("3d", 8, "3d,8"),
     ]
-    assert result.frame.select(UNREADABLE).dropna().count() == 3
 
 
 def test_carried_columns_are_typed_only_where_nothing_is_lost(read):
@@ -89,19 +83,18 @@ def test_carried_columns_are_typed_only_where_nothing_is_lost(read):
         '1,12345678901234567890,1.10,0.5,"[1,2,3]"\n2,1,1.1,2,[4 5 6]\n'
     )
     assert result.features == "features"
-    assert result.frame.columns[3] == "w.`x y"
+    assert result.frame.schema.names[3] == "w.`x y"
     assert rows(result) == [
         (1, "12345678901234567890", "1.10", 0.5, "[1,2,3]", None),
         (2, "1", "1.1", 2.0, "[4 5 6]", None),
     ]
 
 
-def test_quoted_line_breaks(read, monkeypatch):
+def test_quoted_line_breaks(read):
     content = 'text,a\n"one\n""two"", 3",1\n5" nail,2\n'
     assert rows(read(content)) == [('one\n"two", 3', 1, None), ('5" nail', 2, None)]
-    monkeypatch.setattr(records, "_WHOLE_FILE_BYTES", 10)
-    with pytest.raises(InputError, match="multiLine=true"):
-        read(content)
+    by_lines = rows(read(content, options={"multiLine": "false"}))
+    assert [row[-1] for row in by_lines] == ['"one', '""two"", 3",1', None]
 
 
 def test_a_row_that_equals_the_header_is_kept(read):
@@ -117,11 +110,11 @@ def test_numpy_text_has_no_header(read):
     assert rows(result) == [(1.0, 2.5, None), (3.0, -4.0, None)]
 
 
-def test_files_with_other_columns_are_refused(spark, tmp_path):
+def test_files_with_other_columns_are_refused(open_input, tmp_path):
     (tmp_path / "1.csv").write_text("a,b\n1,2\n")
     (tmp_path / "2.csv").write_text("a,c\n1,2\n")
     with pytest.raises(InputError, match="only one has 'b', 'c'"):
-        read_input(spark, str(tmp_path), ReadOptions())
+        open_input(tmp_path)
 
 
 def test_a_wide_table(read):
@@ -200,7 +193,7 @@ def test_a_features_column_holds_vectors_with_no_rows_or_no_brackets(read, body)
     assert (result.format, result.features) == ("tsv", "features")
 
 
-def test_vectors_as_text_are_read_unless_elided(spark, cli, tmp_path):
+def test_vectors_as_text_are_read_unless_elided(cli, tmp_path):
     source, out = tmp_path / "cells.csv", tmp_path / "out"
     source.write_text('id,features\n0,"[1,2,3]"\n1,"[4 5 6]"\n2,"[1 2 ... 9]"\n')
     assert "shortened with '...'" in cli("fit", source, out, "--rank", 1, code=2).err
@@ -212,7 +205,7 @@ def test_word_vectors_keep_every_word(read):
     words = ["the", '"', "007", "total", ". . .", "#", "\u00a0", "NA", "[", "of"]
     lines = "".join(f"{word} 0.5 {at} \n" for at, word in enumerate(words))
     result = read(f"11 2\n{lines}long 1 2 3\n", "words.vec")
-    assert (result.frame.columns[0], result.features) == ("word", ("_c1", "_c2"))
+    assert (result.frame.schema.names[0], result.features) == ("word", ("_c1", "_c2"))
     expected = [(word, 0.5, at, None) for at, word in enumerate(words)]
     assert rows(result) == [*expected, (None, None, None, "long 1 2 3")]
     assert "promises 11 words, but 10" in result.notes[1]
@@ -229,12 +222,12 @@ def test_a_code_page_is_assumed_unless_its_text_would_be_carried(read):
         read("name|a|b\nAl|1|2\nポ|3|4\nBo|5|6\n".encode("cp932"), carries=False)
 
 
-def test_a_bad_cell_is_named_with_its_column_and_file(spark, cli, tmp_path):
+def test_a_bad_cell_is_named_with_its_column_and_file(engine, cli, tmp_path):
     (source := tmp_path / "in").mkdir()
     header, good = ",".join("abcdefghijklm"), ",".join("1234567891234")
     (source / "1.csv").write_text(f"{header}\n{good}\n")
     (source / "2 b.csv").write_text(f"{header}\n{good}\n{good.replace('7', '')}\n", "utf-16")
-    said = cli("fit", source, tmp_path / "out", "--rank", 1, code=2).err
+    said = cli("fit", source, tmp_path / "out", "--rank", 1, "--engine", engine, code=2).err
     assert "column 'g' is empty (''), in the line '1,2,3,4,5,6,,8" in said
     assert f"of {source}/2 b.csv" in said
 
@@ -247,7 +240,7 @@ def test_gaps_may_be_filled_but_stray_cells_may_not(read):
     assert result.notes[-1].startswith("1 cell(s) in 'a' are not a plain number")
     lines = "".join(f'{{"d": {{"v": [1, {cell}]}}}}\n' for cell in ("null", '"NA"', '"$5"', "2"))
     found = rows(read(lines, "data.jsonl", allows_missing=True, input_col="d.v"))
-    assert [(row[0].v[1], bool(row[1])) for row in found] == [
+    assert [(row[0][0][1], bool(row[1])) for row in found] == [
         *[(None, False)] * 2,
         (None, True),
         (2, False),

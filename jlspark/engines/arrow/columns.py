@@ -5,11 +5,14 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
+import numpy as np
 import pyarrow as pa
 
 from jlspark.core.errors import InputError, suggestion
+from jlspark.core.matrix import Array
 from jlspark.core.table import InputInfo, InputLayout, InputSpec
 from jlspark.engines.arrow import vectors
 from jlspark.engines.arrow.types import has_ml_fields, is_number
@@ -36,10 +39,10 @@ class Selection:
     needs_cast: bool = False
     sql_name: str = ""
 
-    @property
-    def positions(self) -> list[int]:
+    @cached_property
+    def positions(self) -> Array:
         """The positions of the columns that must be read."""
-        return [path[0] for path in self.paths]
+        return np.array([path[0] for path in self.paths])
 
     def take(self, columns: dict[int, pa.Array]) -> pa.Array:
         """Assemble the input as one column, from a batch's columns by position."""

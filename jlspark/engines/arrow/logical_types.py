@@ -83,7 +83,7 @@ def _as_stored(
 
 def _lost_type_tags(column: pa.Field) -> dict[bytes, str]:
     """Return the metadata for a variant, or for an extension type such as a pandas period."""
-    for field in _fields_within(column):
+    for field in fields_within(column):
         dtype = getattr(field.type, "storage_type", field.type)
         if _is_variant(dtype):
             return {LOST_TYPE: _VARIANTS, SPARK_KEEPS: "yes"}
@@ -97,10 +97,10 @@ def _lost_type_tags(column: pa.Field) -> dict[bytes, str]:
     return {}
 
 
-def _fields_within(field: pa.Field) -> Iterator[pa.Field]:
+def fields_within(field: pa.Field) -> Iterator[pa.Field]:
     yield field
     for at in range(field.type.num_fields):
-        yield from _fields_within(field.type.field(at))
+        yield from fields_within(field.type.field(at))
 
 
 def _is_variant(dtype: pa.DataType) -> bool:

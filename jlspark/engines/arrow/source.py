@@ -23,6 +23,10 @@ Sizes = list[tuple[int, int | None]]
 FIRST_ROWS = 16
 #: The rows in a batch, where a few columns are searched.
 _SEARCH_ROWS = 4096
+#: Each column of a batch has a fixed cost, so a column for each feature needs this many rows.
+_SCALAR_ROWS = 128
+#: Text formats add this column: the raw line where it could not be parsed, and null elsewhere.
+UNREADABLE = "_unreadable"
 
 
 class BatchSource(ABC):
@@ -37,6 +41,8 @@ class BatchSource(ABC):
     keeps_order = True
     #: The columns whose values come from the names of folders.
     partition_names: Sequence[str] = ()
+    #: Whether the last column is `UNREADABLE`, with which every one of `batches` then ends.
+    has_unreadable = False
 
     @property
     def pieces(self) -> range:
@@ -52,17 +58,12 @@ class BatchSource(ABC):
         self, pieces: Sequence[int], carried: Sequence[int], inputs: Sequence[Selection], rows: int
     ) -> Iterator[pa.RecordBatch]:
         """Yield the carried columns and then the inputs, as a `Decoder` takes them."""
-        needed = {*carried, *(at for selection in inputs for at in selection.positions)}
-        for columns in self.read(pieces, sorted(needed), rows):
+        needed = {*carried, *(path[0] for selection in inputs for path in selection.paths)}
+        least = _SCALAR_ROWS if inputs and inputs[0].form == "scalars" else 1
+        for columns in self.read(pieces, sorted(needed), max(rows, least)):
             taken = [selection.take(columns) for selection in inputs]
-            yield by_position([*(columns[at] for at in carried), *taken])
-
-    def runs(self, count: int) -> list[range]:
-        """Cut the pieces, in order, into at most `count` runs of about equal size."""
-        sizes = np.maximum(self.piece_bytes, 1)
-        owners = ((np.cumsum(sizes) - sizes / 2) * count // max(1, sizes.sum())).astype(int)
-        starts = [*np.flatnonzero(np.diff(owners, prepend=-1)).tolist(), len(sizes)]
-        return list(map(range, starts, starts[1:])) or [range(0)]
+            batch = by_position([*(columns[at] for at in carried), *taken])
+            yield from (batch[part] for part in slices(len(batch), rows))
 
     def first_sizes(self, selection: Selection) -> Sizes:
         # The first rows may be a million values wide, so they are read in a few small batches.
@@ -131,6 +132,14 @@ class ArrowSource(BatchSource):
                     "type for, so they become whole numbers in their own unit."
                 )
         return tuple(notes)
+
+
+def even_runs(piece_bytes: Sequence[int], count: int) -> list[range]:
+    """Cut some pieces, in order, into at most `count` runs of about equal size."""
+    sizes = np.maximum(piece_bytes, 1)
+    owners = ((np.cumsum(sizes) - sizes / 2) * count // max(1, sizes.sum())).astype(int)
+    starts = [*np.flatnonzero(np.diff(owners, prepend=-1)).tolist(), len(sizes)]
+    return list(map(range, starts, starts[1:])) or [range(0)]
 
 
 def cheapest_column(schema: pa.Schema) -> int:

@@ -15,7 +15,7 @@ from jlspark.core.table import Destination, Features, InputInfo, InputSpec, S, T
 from jlspark.engines.arrow import columns
 from jlspark.engines.arrow.columns import Selection
 from jlspark.engines.arrow.rows import BATCH_BYTES, Decoder
-from jlspark.engines.arrow.source import Sizes
+from jlspark.engines.arrow.source import BatchSource, Sizes
 
 #: Narrow rows come in batches of this many, as they do from Spark by default.
 MAX_BATCH_ROWS = 10_000
@@ -52,7 +52,7 @@ class TableColumns:
         return name
 
     def named(self, names: Sequence[str]) -> list[int]:
-        return [columns.position(self.schema.names, name) for name in names]
+        return list(map(columns.ColumnNames(self.schema.names).position, names)) if names else []
 
     def carried(self, new: Sequence[str], keep_input: bool) -> list[int]:
         """List the positions of the columns that are copied to an output with these `new` ones."""
@@ -117,7 +117,7 @@ def find_inputs(
     on_bad_rows: str,
     first_sizes: Callable[[Selection], Sizes],
     is_empty: Callable[[], bool],
-    unreadable: str | None = None,
+    has_unreadable: bool = False,
 ) -> TableColumns:
     """Locate each input. `first_sizes` reads its first rows, to learn its width and density."""
     skip = one_of("bad-row policy", on_bad_rows, ("error", "skip")) == "skip"
@@ -146,9 +146,19 @@ def find_inputs(
         info = replace(selection.info, width=width, nonzeros=nonzeros, zero_test=spec.zero_test)
         inputs.append(info)
     names = tuple(selection.sql_name for selection in selections)
-    decoder = Decoder(tuple(inputs), names, skip, unreadable is not None)
-    lines = None if unreadable is None else columns.position(schema.names, unreadable)
+    decoder = Decoder(tuple(inputs), names, skip, has_unreadable)
+    lines = len(schema) - 1 if has_unreadable else None
     return TableColumns(schema, tuple(selections), decoder, lines)
+
+
+def find_inputs_of(
+    source: BatchSource, specs: Sequence[InputSpec | Features], on_bad_rows: str
+) -> TableColumns:
+    """Locate each input among rows that Python reads itself."""
+    is_empty, first_sizes = not any(source.piece_rows), source.first_sizes
+    return find_inputs(
+        source.schema, specs, on_bad_rows, first_sizes, lambda: is_empty, source.has_unreadable
+    )
 
 
 def total_counts(counts: Iterable[Counts]) -> Counts:

@@ -18,7 +18,7 @@ OLDEST_PARQUET_READER = 15
 WRITES_UUIDS, READS_VIEWS = PYARROW_VERSION >= 21, PYARROW_VERSION >= 18
 #: Where the text of a UUID has dashes, among its 32 digits.
 _UUID_DASHES = [8, 12, 16, 20]
-_MAX_DECIMAL_DIGITS = 38  # in Spark
+MAX_DECIMAL_DIGITS = 38  # in Spark
 _WIDER = {
     pa.float16(): pa.float32(),
     pa.uint8(): pa.int16(),
@@ -60,7 +60,7 @@ def spark_equivalent(
             return pa.timestamp("us", leaf.tz and "UTC")
         if is_a.is_timestamp(leaf) or is_duration_or_time(leaf):
             return pa.int64()
-        if is_a.is_decimal(leaf) and leaf.precision <= _MAX_DECIMAL_DIGITS:
+        if is_a.is_decimal(leaf) and leaf.precision <= MAX_DECIMAL_DIGITS:
             return pa.decimal128(leaf.precision, leaf.scale)
         if leaf.num_fields:  # a union, or run-end encoding
             return leaf
@@ -170,12 +170,12 @@ def conform(column: pa.Array, dtype: pa.DataType) -> pa.Array:
         pairs = pa.struct([stored.key_field, stored.item_field])
         column = _with_list_type(column, pa.list_(pairs))
         keys, items = map(conform, column.flatten().flatten(), (dtype.key_type, dtype.item_type))
-        return pa.MapArray.from_arrays(_offsets(column), keys, items)
+        return pa.MapArray.from_arrays(offsets_of(column), keys, items)
     if is_a.is_list(dtype) and is_a.is_list(stored) and stored.value_type == dtype.value_type:
         return _with_list_type(column, dtype)
     if is_a.is_list(dtype):
         values = conform(column.flatten(), dtype.value_type)
-        return pa.ListArray.from_arrays(_offsets(column), values, dtype)
+        return pa.ListArray.from_arrays(offsets_of(column), values, dtype)
     if is_a.is_float16(stored):  # older pyarrow has no such cast
         halves = column.view(pa.uint16()).fill_null(0).to_numpy().view(np.float16)
         return pa.array(halves.astype(np.float32), mask=nulls and np.asarray(nulls)).cast(dtype)
@@ -202,7 +202,7 @@ def _with_list_type(lists: pa.Array, dtype: pa.DataType) -> pa.Array:
     return pa.Array.from_buffers(dtype, len(lists), buffers, -1, lists.offset, [lists.values])
 
 
-def _offsets(lists: pa.Array) -> pa.Array:
+def offsets_of(lists: pa.Array) -> pa.Array:
     """Return where each list starts in `lists.flatten()`, or null for a null list."""
     nulls = lists.is_null().to_numpy(zero_copy_only=False)
     if is_a.is_fixed_size_list(lists.type):

@@ -122,13 +122,13 @@ def from_scalars(columns: list[pa.Array], is_float32: bool) -> pa.Array:
     """Join several columns into one of lists. A cell that is not a number becomes a null."""
     count, dtype = len(columns[0]), np.float32 if is_float32 else np.float64
     values, missing = np.empty((len(columns), count), dtype), np.zeros((len(columns), count), bool)
-    for at, column in enumerate(map(_as_numbers, columns)):
+    for at, column in enumerate(map(as_numbers, columns)):
         values[at], missing[at] = _filled(column), _nulls(column)
     flat = pa.array(values.T.ravel(), mask=missing.T.ravel() if missing.any() else None)
     return pa.ListArray.from_arrays(np.arange(count + 1, dtype=np.int32) * len(columns), flat)
 
 
-def _as_numbers(column: pa.Array) -> pa.Array:
+def as_numbers(column: pa.Array) -> pa.Array:
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
         return column
     if pa.types.is_string(column.type):

@@ -21,8 +21,8 @@ from jlspark.core.table import (
     Summarise,
 )
 from jlspark.engines.arrow.rows import Batches, Decoder
-from jlspark.engines.arrow.source import BatchSource
-from jlspark.engines.arrow.table import BatchTable, find_inputs, total_counts
+from jlspark.engines.arrow.source import BatchSource, even_runs
+from jlspark.engines.arrow.table import BatchTable, find_inputs_of, total_counts
 from jlspark.engines.arrow.vectors import encode
 from jlspark.engines.local import threads
 from jlspark.engines.local.output import OutputFolder
@@ -96,7 +96,7 @@ class LocalTable(BatchTable):
     ) -> tuple[list[S], Counts]:
         source, columns = self.source, self.columns
         most = min(sum(source.piece_bytes) // _LEAST_BYTES, _SUMMARY_BYTES // max(1, size))
-        runs = source.runs(max(1, min(threads.cores(), most)))
+        runs = even_runs(source.piece_bytes, max(1, min(threads.cores(), most)))
         starts = tuple(sum(source.piece_rows[: run.start]) for run in runs)
         decoder, counts = replace(columns.decoder, starts=starts), [Counts() for _ in runs]
         batch_rows = columns.batch_rows if carried else self._batch_rows()
@@ -129,8 +129,7 @@ class LocalTable(BatchTable):
 def open_table(
     source: BatchSource, *specs: InputSpec | Features, on_bad_rows: str = "error"
 ) -> LocalTable:
-    is_empty = not any(source.piece_rows)
-    columns = find_inputs(source.schema, specs, on_bad_rows, source.first_sizes, lambda: is_empty)
+    columns = find_inputs_of(source, specs, on_bad_rows)
     if source.in_memory:  # where no SQL filter would find a bad row
         columns = replace(columns, decoder=replace(columns.decoder, sql_names=("",) * len(specs)))
     return LocalTable(columns, source)

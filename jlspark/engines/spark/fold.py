@@ -12,7 +12,7 @@ a serverless platform has no cache, and any cache can be lost.
 from __future__ import annotations
 
 import pickle
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import groupby
@@ -31,7 +31,9 @@ from jlspark.core.matrix import slices
 from jlspark.core.table import Merge, S, Summarise
 from jlspark.engines.arrow.failures import FetchError
 from jlspark.engines.arrow.rows import BATCH_BYTES
-from jlspark.engines.spark.rows import SparkInput
+from jlspark.engines.spark import executors
+from jlspark.engines.spark.failures import explaining_spark_errors
+from jlspark.engines.spark.rows import SparkInput, as_task
 from jlspark.engines.spark.session import cached_on_disk, size_setting
 from jlspark.engines.spark.sizing import coalesced
 
@@ -77,40 +79,72 @@ def fold(
     table, tasks = coalesced(table, size)
     decoder = table.columns.decoder
 
-    def leaf_task(number: int, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        counts = Counts()
-        try:
-            result: _Result[S] = _Result(
-                counts, summarise(number, decoder.good_rows(number, batches, counts))
-            )
-        except FetchError:
-            raise  # Spark tries again, and then ends the job at once
-        except InputError as error:  # returned, so Spark neither retries the task nor wraps it
-            result = _Result(counts, error=error)
-        if counts.rows or result.error:
-            payload = pickle.dumps(result, protocol=5)
-            del result
-            yield from _pack(number, payload)
+    def work(number: int, batches: Iterator[pa.RecordBatch], counts: Counts) -> S | None:
+        return summarise(number, decoder.good_rows(number, batches, counts))
 
-    merge_results: Merge[_Result[S]] = partial(_Result.merged, merge=merge)
-    max_result_bytes = size_setting(table.frame.sparkSession, "spark.driver.maxResultSize", "1g")
-    budget = min(_DRIVER_BYTES, max_result_bytes // 2 or _DRIVER_BYTES)
     with table.running():
-        leaves = table.map_batches(carried, leaf_task, _SCHEMA)
-        if tasks is not None and tasks > FAN_IN:
-            results = _fetch_root(_merge_tree(leaves, tasks, size, merge_results), budget)
-        elif tasks is not None and 0 < 2 * size * tasks <= budget:
-            results = _gather(leaves, tasks, budget, merge_results, is_counted=True)
-        else:
-            with cached_on_disk(leaves):
-                is_counted = tasks is not None
-                results = _gather(
-                    leaves, tasks or DIRECT_SUMMARIES, budget, merge_results, is_counted
-                )
-        result = reduce(merge_results, results, _Result[S](Counts()))
+        leaves = table.map_batches(carried, partial(_leaf_task, work), _SCHEMA)
+        result = _merge_leaves(leaves, tasks, size, merge)
+    return result.summary, result.counts
+
+
+def fold_frame(
+    frame: DataFrame,
+    tasks: int | None,
+    summaries: Callable[[Iterator[pa.RecordBatch]], Iterator[S]],
+    merge: Merge[S],
+) -> S | None:
+    """Merge all the `summaries` of each partition of any frame, which has `tasks` of those."""
+
+    def work(_: int, batches: Iterator[pa.RecordBatch], counts: Counts) -> S | None:
+        every = summaries(batches)
+        for first in every:
+            counts.rows = 1
+            return reduce(merge, every, first)
+        return None
+
+    executors.prepare(frame.sparkSession)
+    with explaining_spark_errors():
+        leaves = frame.mapInArrow(as_task(partial(_leaf_task, work)), _SCHEMA)  # type: ignore[arg-type, unused-ignore]
+        summary: S | None = _merge_leaves(leaves, tasks, 0, merge).summary
+    return summary
+
+
+def _leaf_task(
+    work: Callable[[int, Iterator[pa.RecordBatch], Counts], Any],
+    number: int,
+    batches: Iterator[pa.RecordBatch],
+) -> Iterator[pa.RecordBatch]:
+    counts = Counts()
+    try:
+        result: _Result[Any] = _Result(counts, work(number, batches, counts))
+    except FetchError:
+        raise  # Spark tries again, and then ends the job at once
+    except InputError as error:  # returned, so Spark neither retries the task nor wraps it
+        result = _Result(counts, error=error)
+    if counts.rows or result.error:
+        payload = pickle.dumps(result, protocol=5)
+        del result
+        yield from _pack(number, payload)
+
+
+def _merge_leaves(leaves: DataFrame, tasks: int | None, size: int, merge: Merge[S]) -> _Result[S]:
+    """Run the leaves, and raise the first error in them. A `size` of 0 means small or unknown."""
+    merge_results: Merge[_Result[S]] = partial(_Result.merged, merge=merge)
+    max_result_bytes = size_setting(leaves.sparkSession, "spark.driver.maxResultSize", "1g")
+    budget = min(_DRIVER_BYTES, max_result_bytes // 2 or _DRIVER_BYTES)
+    if tasks is not None and tasks > FAN_IN:
+        results = _fetch_root(_merge_tree(leaves, tasks, size, merge_results), budget)
+    elif tasks is not None and 0 < 2 * size * tasks <= budget:
+        results = _gather(leaves, tasks, budget, merge_results, is_counted=True)
+    else:
+        with cached_on_disk(leaves):
+            is_counted = tasks is not None
+            results = _gather(leaves, tasks or DIRECT_SUMMARIES, budget, merge_results, is_counted)
+    result = reduce(merge_results, results, _Result[S](Counts()))
     if result.error:
         raise result.error
-    return result.summary, result.counts
+    return result
 
 
 def _gather(

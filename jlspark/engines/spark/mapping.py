@@ -41,8 +41,8 @@ def with_columns(
 
     `note` adds a last column. A row with a note may be null in any other column.
     """
-    input_fields, is_float32 = table.frame.schema.fields, table.columns.decoder.inputs[0].is_float32
-    fields = [input_fields[at] for at in carried] + [field_of(o, is_float32) for o in outputs]
+    is_float32 = table.columns.decoder.inputs[0].is_float32
+    fields = table.fields(carried) + [field_of(o, is_float32) for o in outputs]
     if note:
         fields.append(note)
     schema = T.StructType()

@@ -111,7 +111,7 @@ def write_rows(
 
 
 def write_bad_rows(table: SparkInput, folder: str) -> int:
-    decoder, all_columns = table.columns.decoder, list(range(len(table.frame.columns)))
+    decoder, all_columns = table.columns.decoder, list(range(len(table.columns.schema)))
 
     def keep_bad(number: int, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         return map(by_position, decoder.bad_rows(number, batches, Counts()))

@@ -6,21 +6,20 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
-from pyspark.sql.pandas.types import from_arrow_type
 
 from jlspark.engines.arrow.columns import Selection
-from jlspark.engines.arrow.rows import BATCH_BYTES
-from jlspark.engines.arrow.source import BatchSource, by_position
-from jlspark.engines.arrow.table import MAX_BATCH_ROWS, TableColumns
+from jlspark.engines.arrow.source import BatchSource, even_runs
+from jlspark.engines.arrow.table import TableColumns
 from jlspark.engines.spark import arrow_transfer, executors, worker
 from jlspark.engines.spark.direct import LOCATOR, Part
 from jlspark.engines.spark.failures import explaining_spark_errors
 from jlspark.engines.spark.route import Route
-from jlspark.engines.spark.schema import sql_of, with_positional_names
+from jlspark.engines.spark.schema import spark_field, sql_of, with_positional_names
 from jlspark.engines.spark.session import batches_of_at_most
 
 #: Takes a partition's number and its batches, laid out as the decoder expects, and yields batches.
@@ -29,11 +28,27 @@ PartitionMap = Callable[[int, Iterator[pa.RecordBatch]], Iterator[pa.RecordBatch
 
 @dataclass(frozen=True)
 class FileTasks:
-    """Files that Spark cannot read, split into tasks that workers read whole."""
+    """Rows that workers read or parse themselves. Only carried columns ever become Spark's."""
 
-    source: BatchSource
-    #: The pieces of `source` that each task reads.
-    tasks: Sequence[range]
+    #: What the workers are sent: the numbers of their tasks, or lines of text.
+    frame: DataFrame
+    #: The number of its partitions, if that is known.
+    count: int | None
+    #: Like `BatchSource.batches`, but given a partition of `frame` in place of the pieces.
+    read: Callable[..., Iterator[pa.RecordBatch]]
+    #: Why this route is taken.
+    reason: str
+
+    @classmethod
+    def of(cls, spark: SparkSession, source: BatchSource, count: int, reason: str) -> FileTasks:
+        """Share the pieces of `source` among at most `count` tasks."""
+        runs = even_runs(source.piece_bytes, count)
+
+        def read(sent: Iterator[pa.RecordBatch], *what: Any) -> Iterator[pa.RecordBatch]:
+            tasks = (task for batch in sent for task in batch.column(0).to_pylist())
+            return source.batches([piece for task in tasks for piece in runs[task]], *what)
+
+        return cls(spark.range(len(runs), numPartitions=len(runs)), len(runs), read, reason)
 
 
 @dataclass(frozen=True)
@@ -43,8 +58,9 @@ class SparkInput:
     columns: TableColumns
     frame: DataFrame
     route: Route
-    #: The files behind a frame from `dataframe_of_files`.
+    #: If workers read the rows themselves: how, and which. `frame` is then that of `files`.
     files: FileTasks | None = None
+    source: BatchSource | None = None
     #: Whether the user will run the result later, outside `running`.
     lazy: bool = False
 
@@ -62,15 +78,10 @@ class SparkInput:
         executors.prepare(self.frame.sparkSession)
         selections, files, batch_rows = self.columns.selections, self.files, self.columns.batch_rows
         if files is not None:
-
-            def read(number: int, _: object) -> Iterator[pa.RecordBatch]:
-                batches = files.source.batches(files.tasks[number], carried, selections, batch_rows)
-                return function(number, batches)
-
-            return _run(self.frame.sparkSession, len(files.tasks), read, schema)
+            read = files.read
+            task = as_task(lambda n, sent: function(n, read(sent, carried, selections, batch_rows)))
+            return self.frame.mapInArrow(task, schema)  # type: ignore[arg-type, unused-ignore]
         parts: list[Part] = [*((at,) for at in carried), *selections]
-        if self.columns.unreadable is not None:
-            parts.append((self.columns.unreadable,))
         if (direct := self.route.direct) is None:
             sent = list(map(self._sql_of, parts))
         else:
@@ -79,7 +90,13 @@ class SparkInput:
             function = partial(_with_fetched, function, partial(direct.inputs.batches, layout))
         aliased = (f"{sql} AS a{i}" for i, sql in enumerate(sent))
         chosen = with_positional_names(self.frame).selectExpr(*aliased)
-        return arrow_transfer.map_in_arrow(chosen, _as_task(function), schema, lazy=self.lazy)
+        return arrow_transfer.map_in_arrow(chosen, as_task(function), schema, lazy=self.lazy)
+
+    def fields(self, positions: Sequence[int]) -> list[T.StructField]:
+        """Return Spark's description of some columns."""
+        if self.files is None:
+            return list(map(self.frame.schema.fields.__getitem__, positions))
+        return [spark_field(self.columns.schema.field(at)) for at in positions]
 
     def _sql_of(self, part: Part) -> str:
         return sql_of(self.frame.schema, part) if isinstance(part, Selection) else f"c{part[0]}"
@@ -94,27 +111,7 @@ def _with_fetched(
     return function(number, fetch(batches))
 
 
-def dataframe_of_files(spark: SparkSession, files: FileTasks) -> DataFrame:
-    """Make a DataFrame of files that Spark's own reader cannot read."""
-    source, all_columns = files.source, range(len(files.source.schema))
-    rows = max(1, BATCH_BYTES * sum(source.piece_rows) // max(1, sum(source.piece_bytes)))
-
-    def read(number: int, _: object) -> Iterator[pa.RecordBatch]:
-        batches = source.read(files.tasks[number], all_columns, min(rows, MAX_BATCH_ROWS))
-        return (by_position(list(columns.values())) for columns in batches)
-
-    executors.prepare(spark)
-    dtypes = (from_arrow_type(field.type, prefer_timestamp_ntz=True) for field in source.schema)
-    schema = T.StructType([T.StructField(f"c{i}", dtype) for i, dtype in enumerate(dtypes)])
-    return _run(spark, len(files.tasks), read, schema).toDF(*source.schema.names)
-
-
-def _run(spark: SparkSession, count: int, read: PartitionMap, schema: T.StructType) -> DataFrame:
-    tasks = spark.range(count, numPartitions=count)
-    return tasks.mapInArrow(_as_task(read), schema)  # type: ignore[arg-type, unused-ignore]
-
-
-def _as_task(function: PartitionMap) -> arrow_transfer.BatchMap:
+def as_task(function: PartitionMap) -> arrow_transfer.BatchMap:
     def run(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         with worker.task() as number:
             yield from function(number, batches)

@@ -9,7 +9,7 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
-from pyspark.sql.pandas.types import to_arrow_type
+from pyspark.sql.pandas.types import from_arrow_type, to_arrow_type
 
 from jlspark.core.table import Output
 from jlspark.engines.arrow.columns import TYPE_NAME, FieldPath, Selection, quoted
@@ -41,6 +41,10 @@ def arrow_type(dtype: T.DataType) -> pa.DataType:
     if isinstance(dtype, T.TimestampType | T.TimestampNTZType):
         return pa.timestamp("us", "UTC" if isinstance(dtype, T.TimestampType) else None)
     return to_arrow_type(dtype) if isinstance(dtype, _ATOMIC) else _OPAQUE
+
+
+def spark_field(field: pa.Field) -> T.StructField:
+    return T.StructField(field.name, from_arrow_type(field.type, prefer_timestamp_ntz=True))
 
 
 def is_ml_vector(dtype: T.DataType) -> bool:

@@ -30,11 +30,11 @@ def coalesced(rows: SparkInput, summary_bytes: int) -> tuple[SparkInput, int | N
     """Return the rows, in fewer partitions if that helps, and a bound on those if known."""
     frame, files, is_large = rows.frame, rows.files, summary_bytes >= _MIN_SUMMARY_BYTES
     spark = frame.sparkSession
-    if files is not None:
-        count = _task_count(frame, sum(files.source.piece_bytes), summary_bytes)
-        if is_large and count < len(files.tasks):
-            files = replace(files, tasks=files.source.runs(count))
-        return replace(rows, files=files), len(files.tasks)
+    if files is not None and rows.source is not None:
+        if is_large and files.count is not None:
+            count = _task_count(frame, sum(rows.source.piece_bytes), summary_bytes)
+            return replace(rows, frame=frame.coalesce(count)), min(count, files.count)
+        return rows, files.count
     if (is_connect(spark) and not is_large) or (stored := _stored_bytes(frame)) is None:
         return rows, None
     if not is_large or (setting(spark, "spark.dynamicAllocation.enabled") or "").lower() == "true":

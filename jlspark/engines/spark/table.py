@@ -28,8 +28,14 @@ from jlspark.core.table import (
 )
 from jlspark.engines.arrow.columns import Selection, select
 from jlspark.engines.arrow.failures import FetchError
-from jlspark.engines.arrow.source import FIRST_ROWS, Sizes, text_sizes
-from jlspark.engines.arrow.table import BatchTable, as_spec, find_inputs, total_counts
+from jlspark.engines.arrow.source import FIRST_ROWS, BatchSource, Sizes, text_sizes
+from jlspark.engines.arrow.table import (
+    BatchTable,
+    as_spec,
+    find_inputs,
+    find_inputs_of,
+    total_counts,
+)
 from jlspark.engines.spark import fold, output, route
 from jlspark.engines.spark.direct import DirectRoute
 from jlspark.engines.spark.failures import explaining_spark_errors
@@ -45,8 +51,8 @@ _SIDE_FOLD_BYTES = 2**25
 @dataclass(frozen=True)
 class SparkTable(SparkInput, BatchTable):
     def count(self) -> int:
-        if self.files is not None:
-            return sum(self.files.source.piece_rows)
+        if self.source is not None:
+            return sum(self.source.piece_rows)
         if not self.route.is_tried and (count := self._try_files()) is not None:
             return count
         with self.running():
@@ -104,7 +110,7 @@ class SparkTable(SparkInput, BatchTable):
             return False
         if not side_fold.size:  # a sample, whose total size is the same for any number of tasks
             return True
-        tasks = len(self.files.tasks) if self.files else count_partitions(self.frame)
+        tasks = (self.files and self.files.count) or count_partitions(self.frame)
         return side_fold.size * (tasks or 0) <= _SIDE_FOLD_BYTES
 
     def _count_again(self) -> Counts:
@@ -121,37 +127,41 @@ def open_table(
     *inputs: InputSpec | Features,
     on_bad_rows: str = "error",
     lazy: bool = False,
-    unreadable: str | None = None,
-    files: FileTasks | None = None,
     reporter: Reporter = LOG,
 ) -> SparkTable:
     """Find the `inputs` in a DataFrame, and choose their route to the workers.
 
-    With `lazy`, no row is read, so widths must be given. `files` are those behind a frame from
-    `dataframe_of_files`.
+    With `lazy`, no row is read, so widths must be given.
     """
     if not hasattr(frame, "mapInArrow"):
         raise InputError(f"Expected a Spark DataFrame, not {type(frame).__name__}.")
     if frame.isStreaming and not lazy:
         raise InputError("A fit needs a batch DataFrame. Fit on one, then transform the stream.")
     schema = arrow_schema(frame.schema)
-    if files is None:
-        selections = [select(schema, as_spec(spec)) for spec in inputs]
-        chosen = route.choose(frame, selections, lazy, reporter)
-    else:
-        chosen = route.Route(reporter)
-        reporter.route("files", "Spark's own reader might refuse or misread them")
+    selections = [select(schema, as_spec(spec)) for spec in inputs]
+    chosen = route.choose(frame, selections, lazy, reporter)
 
     def first_sizes(selection: Selection) -> Sizes:
         if lazy:
             return []
-        if files is not None:
-            return files.source.first_sizes(selection)
         fetched = chosen.direct.first_sizes if chosen.direct else {}
         return fetched.get(selection.paths) or _first_sizes(frame, selection)
 
-    columns = find_inputs(schema, inputs, on_bad_rows, first_sizes, frame.isEmpty, unreadable)
-    return SparkTable(columns, frame, chosen, files, lazy)
+    columns = find_inputs(schema, inputs, on_bad_rows, first_sizes, frame.isEmpty)
+    return SparkTable(columns, frame, chosen, lazy=lazy)
+
+
+def open_files(
+    source: BatchSource,
+    files: FileTasks,
+    *inputs: InputSpec | Features,
+    on_bad_rows: str,
+    reporter: Reporter,
+) -> SparkTable:
+    """Find the `inputs` among rows that workers read themselves."""
+    reporter.route("files", files.reason)
+    columns = find_inputs_of(source, inputs, on_bad_rows)
+    return SparkTable(columns, files.frame, route.Route(reporter), files, source)
 
 
 def _first_sizes(frame: DataFrame, selection: Selection) -> Sizes:

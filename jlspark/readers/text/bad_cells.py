@@ -2,54 +2,46 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
-from urllib.parse import unquote
+from collections.abc import Sequence
 
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
+import numpy as np
 
+from jlspark.core.matrix import Array
 from jlspark.core.messages import scrub
-from jlspark.readers.text import decimals
-from jlspark.readers.text.cells import PADDING
+from jlspark.readers.text.decimals import number_forms
+from jlspark.readers.text.forms import ABSENT, PADDING, among
+from jlspark.readers.text.records import CellBlock
+from jlspark.readers.text.sections import Fault
 
 _SHOWN = 80
 _FAULTS = {
-    "ragged": "has too few or too many cells",
-    "open": "opens a quote that it never closes",
-    "garbled": "is not in the encoding that was named",
+    Fault.MALFORMED: "has too few or too many cells",
+    Fault.OPEN_QUOTE: "opens a quote that it never closes",
+    Fault.GARBLED: "is not in the encoding that was named",
 }
 
 
 def first_bad_cell(
-    rows: DataFrame, numeric: Mapping[int, str], fillable: Collection[str], mark: str
+    names: Sequence[str], numeric: Array, is_fillable: Array, mark: str, block: CellBlock
 ) -> str | None:
-    """`rows` are records with their `file`. `numeric` names the cells that must be numbers."""
-    positions = list(numeric)
-    cells = F.expr(f"array({', '.join(f'cells[{at}]' for at in positions)})")
-    may_lack = F.expr(f"array({', '.join(str(name in fillable) for name in numeric.values())})")
-
-    def is_bad(cell: Column, allowed: Column) -> Column:
-        is_number = F.coalesce(decimals.is_number(cell, mark), F.lit(False))
-        return ~is_number & ~(allowed & decimals.is_gap(cell))
-
-    first_bad = (
-        F.array_position(F.zip_with(cells, may_lack, is_bad), True) if positions else F.lit(0)
-    )
-    rows = rows.withColumn("first_bad", F.when(F.col("cells").isNotNull(), first_bad))
-    row = rows.where((F.col("first_bad") > 0) | F.col("status").isin(*_FAULTS)).first()
-    if row is None:
+    """`numeric` are the positions of the columns that must hold numbers, unless they are filled."""
+    cells = block.cells
+    forms = cells.forms.take(cells.columns(numeric))
+    is_bad = ~among(forms, *number_forms(mark)) & ~(is_fillable[numeric] & among(forms, *ABSENT))
+    rows = np.flatnonzero(is_bad.any(axis=1) | (block.faults > 0))
+    if not len(rows):
         return None
-    file, line = scrub(unquote(row.file).removeprefix("file://"), {}), _shown(row.line)
-    if row.cells is None:
-        return (
-            f"a row of {file} could not be read from the line {line}, which {_FAULTS[row.status]}"
-        )
-    at = positions[row.first_bad - 1]
-    cell = row.cells[at] or ""
+    row = int(rows[0])
+    file = scrub(block.section.file.path.removeprefix("file:"), {})
+    line = _shown(block.lines[row].as_py())
+    if fault := _FAULTS.get(block.faults[row]):
+        return f"a row of {file} could not be read from the line {line}, which {fault}"
+    position = numeric[np.argmax(is_bad[row])]
+    cell = cells.texts[int(cells.index[row, position])].as_py()
     fault = f"holds {_shown(cell)}, which is not a plain number"
     if not cell.strip(PADDING):
         fault = f"is empty ({cell!r})"
-    return f"column {numeric[at]!r} {fault}, in the line {line} of {file}"
+    return f"column {names[position]!r} {fault}, in the line {line} of {file}"
 
 
 def _shown(text: str) -> str:

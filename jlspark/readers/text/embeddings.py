@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from itertools import islice
 from statistics import mode
 
-from pyspark.sql import Column, DataFrame
+import pyarrow as pa
 
 from jlspark.readers.columns import SAMPLE_ROWS, holds_bytes
-from jlspark.readers.text.cells import form_of, is_number
+from jlspark.readers.text.forms import form_of, is_number
 
 _SAMPLE_VALUES = 20
 # NumPy shortens arrays longer than this with an ellipsis.
@@ -36,7 +37,8 @@ def _length(cell: str) -> int:
     return _ELIDED if "..." in values or "…" in values else len(values)
 
 
-def sampled_width(frame: DataFrame, column: Column) -> int:
-    """`width_of` the first rows of a column of text or of arrays."""
-    cells = frame.select(column.cast("string").alias("cell")).where("cell RLIKE '[0-9]'")
-    return width_of([row.cell for row in cells.head(SAMPLE_ROWS)])
+def first_cells(column: pa.Array) -> list[str]:
+    """Return the first cells that hold a digit, of a column of text or of lists, as text."""
+    values = (cell.as_py() for cell in column.drop_null())
+    texts = (v if isinstance(v, str) else f"[{', '.join(map(str, v))}]" for v in values)
+    return list(islice(filter(re.compile("[0-9]").search, texts), SAMPLE_ROWS))

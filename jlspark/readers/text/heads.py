@@ -1,23 +1,42 @@
-"""The start of a text file, and the encoding that it shows."""
+"""A text file's bytes, and its start, with the encoding that this shows."""
 
 from __future__ import annotations
 
+import bz2
 import codecs
+import gzip
+import io
 import re
 import zlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
-from pyspark.sql import SparkSession
-from pyspark.sql import functions as F
+import pyarrow as pa
 
-from jlspark.core.errors import InputError
+from jlspark.core.errors import InputError, NeedsSparkError
+from jlspark.core.limits import MAX_LINE_BYTES
+from jlspark.core.outages import is_outage
 from jlspark.readers.files import COMPRESSED
 from jlspark.readers.globs import literal
 from jlspark.readers.options import ReadOptions
+from jlspark.readers.text.sections import too_long
 from jlspark.storage.path import StoragePath
 
-_HEAD_BYTES = (1 << 16, 1 << 20, 1 << 24)
-_HEAD_LINES = 30
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+#: A head has this many lines. Where those would pass the bytes given, fewer will do.
+_HEAD_LINES, _LONG_HEAD_BYTES, _LONG_LINES = 30, 2**20, 6
+_CHUNK_BYTES = 2**16
+_CODECS: dict[str, tuple[str, Callable[[Any], Any]]] = {
+    "gz": ("gzip", gzip.open),
+    "bz2": ("bzip2", bz2.open),
+    "zst": ("Zstandard", partial(pa.CompressedInputStream, compression="zstd")),
+}
+#: The start of an array of JSON objects, in any Unicode encoding. It may be one huge line.
+_JSON_ARRAY = re.compile(rb"[\s\0\xbb\xbf\xef\xfe\xff]*\[[\s\0]*\{")
 # Numbers and delimiters are the same in nearly every code page, so only names hang on this guess.
 _ASSUMED = "cp1252"
 _BINARY = re.compile(rb"[\x00-\x08\x0e-\x19]")
@@ -33,7 +52,7 @@ _NOT_TEXT = {
     b"\x1f\x8b": "is compressed with gzip. Give it a name that ends in .gz",
     b"PK\x03\x04": "is a zip archive or a workbook. Unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "is a workbook. Save it as CSV",
-    b"\xfd7zXZ": "is compressed with xz, which Spark cannot read. Unpack it",
+    b"\xfd7zXZ": "is compressed with xz, which is not read. Unpack it",
     b"PAR1": "is a Parquet file. Give --format parquet",
     b"\x93NUMPY": "is a NumPy file. Give --format npy",
 }
@@ -46,21 +65,19 @@ class Head:
     file: StoragePath
     text: str
     encoding: str
+    #: Whether the file holds no more.
+    is_whole: bool
     #: Where the file proved not to be UTF-8, if `encoding` is only a guess.
     assumed_at: str | None = None
 
     @property
-    def line_end(self) -> str:
-        return "\r" if "\r" in self.text and "\n" not in self.text else "\n"
+    def line_end(self) -> bytes:
+        return b"\r" if "\r" in self.text and "\n" not in self.text else b"\n"
 
 
-def read_head(spark: SparkSession, file: StoragePath, options: ReadOptions) -> Head:
-    """Enough of `file` to tell how it is laid out."""
-    lines = _HEAD_LINES + (options.skip_rows or 0)
-    for size in _HEAD_BYTES:
-        data, whole = _first_bytes(spark, file, size, lines)
-        if whole or max(data.count(b"\n"), data.count(b"\r")) > lines:
-            break
+def read_head(spark: SparkSession | None, file: StoragePath, options: ReadOptions) -> Head:
+    """Read enough of `file` to tell how it is laid out."""
+    data, whole = _first_bytes(spark, file, options.skip_rows or 0)
     for magic, problem in _NOT_TEXT.items():
         if data.startswith(magic):
             raise InputError(f"{file} {problem}.")
@@ -85,7 +102,7 @@ def read_head(spark: SparkSession, file: StoragePath, options: ReadOptions) -> H
             text, encoding = data.decode(_ASSUMED, "replace"), _ASSUMED
     if not whole:
         text = text[: max(text.rfind("\n"), text.rfind("\r")) + 1] or text
-    return Head(file, text, encoding, where)
+    return Head(file, text, encoding, whole, where)
 
 
 def unknown_encoding(where: str, tried: str) -> InputError:
@@ -97,26 +114,61 @@ def unknown_encoding(where: str, tried: str) -> InputError:
     )
 
 
-def _first_bytes(
-    spark: SparkSession, file: StoragePath, size: int, lines: int
-) -> tuple[bytes, bool]:
-    """About `size` bytes of content, and whether they are all there is."""
-    if file.name.endswith(COMPRESSED[1:]):
-        raw = spark.read.text(literal(file)).select(F.col("value").cast("binary"))
-        rows = raw.head(lines + 1)
-        return b"".join(bytes(row[0]) + b"\n" for row in rows), len(rows) <= lines
-    data = file.read(size)
-    if not file.name.endswith(".gz"):
-        return data, len(data) < size
-    content, whole = b"", len(data) < size
+def content(file: StoragePath, size: int, start: int, stop: int) -> Iterator[bytes]:
+    """Yield a range of a file's bytes, `size` at a time. A packed file must be read whole."""
+    if (codec := _CODECS.get(file.name.rpartition(".")[2])) is None:
+        yield from (file.read(min(size, stop - at), at) for at in range(start, stop, size))
+        return
+    name, unpack = codec
     try:
-        while data.strip(b"\0") and len(content) < size:  # A gzip file can hold many members.
-            member = zlib.decompressobj(wbits=31)
-            content += member.decompress(data, size - len(content))
-            data = member.unused_data
-    except zlib.error:
-        raise InputError(f"{file} is not a valid gzip file. Rename or replace it.") from None
-    return content, whole and len(content) < size
+        with unpack(io.BufferedReader(_Stream(file), _CHUNK_BYTES)) as stream:
+            yield from iter(partial(stream.read, size), b"")
+    except (EOFError, OSError, zlib.error) as error:
+        if getattr(error, "errno", None) or is_outage(str(error)):  # the store, not the file
+            raise
+        raise InputError(
+            f"{file} is not a valid {name} file ({error}). Rename or replace it."
+        ) from None
+
+
+class _Stream(io.RawIOBase):
+    """A file on any store, as the decompressors take it."""
+
+    def __init__(self, file: StoragePath) -> None:
+        self._file, self._position = file, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._file.read(len(buffer), self._position)
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)
+
+
+def _first_bytes(spark: SparkSession | None, file: StoragePath, skipped: int) -> tuple[bytes, bool]:
+    """Return the first lines and perhaps part of the next, and whether they are all there is."""
+    if file.name.endswith(COMPRESSED) and file.name.rpartition(".")[2] not in _CODECS:
+        if spark is None:
+            raise NeedsSparkError(f"only Hadoop unpacks {file.name}")
+        lines = spark.read.text(literal(file)).selectExpr("CAST(value AS BINARY)")
+        rows = lines.head(skipped + _HEAD_LINES + 1)
+        return b"".join(bytes(row[0]) + b"\n" for row in rows), len(rows) <= skipped + _HEAD_LINES
+    data, due, stored = bytearray(), _CHUNK_BYTES, file.size()
+    for chunk in content(file, _CHUNK_BYTES, 0, stored):
+        data += chunk
+        if len(data) < due:
+            continue
+        lengths = list(map(len, data.splitlines()))
+        if max(lengths) > MAX_LINE_BYTES:
+            raise too_long(file)
+        is_long = len(data) >= max(_LONG_HEAD_BYTES, _LONG_LINES * max(lengths))
+        needed = skipped + (2 if is_long or len(data) > MAX_LINE_BYTES else _HEAD_LINES)
+        if len(lengths) > needed or (len(data) >= _LONG_HEAD_BYTES and _JSON_ARRAY.match(data)):
+            return bytes(data), False
+        due = len(data) + min(len(data), MAX_LINE_BYTES // 4)
+    return bytes(data), True
 
 
 def _encoding(data: bytes, given: str | None) -> str:

@@ -1,172 +1,234 @@
-"""JSON Lines, and files that hold one array of objects."""
+"""JSON Lines, and files that hold one array of objects: their schema, and their features."""
 
 from __future__ import annotations
 
 import json
 import re
+from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
-from pyspark.sql import types as T
+import pyarrow.compute as pc
 
-from jlspark.core.errors import InputError, byte_size
-from jlspark.engines.arrow.columns import find, quoted
-from jlspark.engines.spark.schema import arrow_schema
-from jlspark.engines.spark.table import open_table
-from jlspark.readers import columns
-from jlspark.readers.columns import ColumnKind, choose_features, kinds_of, refuse_repeats
-from jlspark.readers.globs import literal
-from jlspark.readers.options import UNREADABLE, Input
+from jlspark.core.errors import InputError
+from jlspark.core.limits import check_text_columns
+from jlspark.core.matrix import Array
+from jlspark.engines.arrow import types
+from jlspark.engines.arrow.columns import ColumnNames, find
+from jlspark.engines.arrow.source import UNREADABLE
+from jlspark.engines.arrow.vectors import as_numbers
+from jlspark.readers.columns import (
+    SAMPLE_ROWS,
+    ColumnKind,
+    choose_features,
+    kinds_of,
+    refuse_repeats,
+)
+from jlspark.readers.options import Input
 from jlspark.readers.text import decimals, embeddings
-from jlspark.readers.text.cells import count_forms, kind_of_cells
-from jlspark.readers.text.lines import BLANK, TextFiles
+from jlspark.readers.text.forms import FORMS, Tally, among, forms_of
+from jlspark.readers.text.json_blocks import JsonBlock, JsonParser
+from jlspark.readers.text.json_values import LENIENT, STRING, common_fields, fields_of
+from jlspark.readers.text.rows import TextColumns
+from jlspark.readers.text.scan import TextFiles
 
-# Spark infers a schema from UTF-8 only. Other text is gathered on the driver for that.
-_GATHERED_BYTES = 16 << 20
-_NUMBER = r"^\s*[-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9]+)?\s*$"
+#: A column's name, then the name in each struct on the way down to a nested field.
+_Path = Sequence[str]
+_NOT_APPLIED = ("mode", "prefersdecimal", "infertimestamp", "dropfieldifallnull", "samplingratio")
+_STRINGS = pa.list_(pa.string())
+
+
+class _Schema(NamedTuple):
+    types: dict[str, pa.DataType]
+    #: By column and form. A column that is text in one block may be numbers in another.
+    cells: Counter[tuple[str, str]]
+
+    @staticmethod
+    def of(block: JsonBlock) -> _Schema:
+        columns, cells = block.columns, Counter[tuple[str, str]]()
+        for name, column in columns.items():
+            if types.is_number(column.type) and column.type != pa.bool_():
+                cells[name, "integer"] = len(column) - column.null_count
+        if strings := [name for name, column in columns.items() if column.type == pa.string()]:
+            forms = forms_of(pa.concat_arrays([columns[name] for name in strings]))
+            for form, counts in Tally.count(forms.reshape(len(strings), -1).T).counts.items():
+                cells.update({(strings[at], form): counts[at] for at in np.flatnonzero(counts)})
+        return _Schema({name: column.type for name, column in columns.items()}, cells)
+
+    def merged(self, other: _Schema) -> _Schema:
+        self.cells.update(other.cells)
+        return _Schema(common_fields(self.types, other.types), self.cells)
+
+    def kinds(self, names: list[str]) -> list[ColumnKind]:
+        counts = {form: np.array([self.cells[name, form] for name in names]) for form in FORMS}
+        return Tally(len(names), counts).kinds()
+
+
+@dataclass
+class _Columns(TextColumns[JsonBlock]):
+    parser: JsonParser
+    #: Each column as all blocks have it, and as it is given out.
+    stored: list[pa.Field]
+    given: list[pa.Field]
+    #: The features that are written as strings in some rows.
+    in_strings: Sequence[_Path] = ()
+    allows_missing: bool = False
+
+    def own_column(self, block: JsonBlock, position: int) -> pa.Array:
+        name, dtype = self.given[position].name, self.given[position].type
+        column = _conformed(block.columns.get(name, pa.nulls(len(block.lines))), dtype)
+        if column is None:
+            column = _conformed(
+                self.parser.reparsed(block, name, self.stored[position].type), dtype
+            )
+        return column
+
+    def is_unreadable(self, block: JsonBlock) -> Array:
+        """Add the rows with a string that could be mistaken for a number, or be filled as a gap."""
+        is_bad, cells, rows = block.faults > 0, [], []
+        for path in self.in_strings:
+            column = _at(block, path)
+            is_list = pa.types.is_list(column.type)
+            values = column.flatten() if is_list else column
+            if values.type not in (pa.null(), pa.int64(), pa.float64()):
+                is_text = values.type == pa.string()
+                cells.append(values if is_text else pc.if_else(values.is_valid(), "object", ""))
+                rows.append(pc.list_parent_indices(column) if is_list else np.arange(len(column)))
+        if cells:
+            forms = forms_of(texts := pa.concat_arrays(cells))
+            spoils = decimals.spoils_row(texts, forms, ".", self.allows_missing)
+            if self.allows_missing:  # JSON has no separators between thousands
+                spoils |= among(forms, *decimals.number_forms(".")) & as_numbers(texts).is_null()
+            is_bad[np.concatenate(rows)[spoils]] = True
+        return is_bad
 
 
 def read_json(text: TextFiles) -> Input:
     """Read JSON objects as rows, under a schema inferred from all of them."""
+    options, parser = text.options, _parser(text)
+    scan, schema = text.survey(parser, _Schema.of, _Schema.merged, whole=parser.is_array)
+    fields = _fields(text, schema.types if schema else {})
+    assert schema is not None
+    stored = pa.schema(fields)
+    names, kinds = ColumnNames(stored.names), kinds_of(stored, (), options)
+    located = {name: find(stored, name, names) for name in kinds}
+    paths = {name: [step.name for step in steps] for name, (_, steps) in located.items()}
+    dtypes = {name: steps[-1].type for name, (_, steps) in located.items()}
+    strings = [name for name, dtype in dtypes.items() if dtype == pa.string()]
+    # One stray string makes strings of a whole column, or of all its elements.
+    loose = [name for name, dtype in dtypes.items() if dtype == _STRINGS]
+
+    def width(name: str) -> int:
+        return embeddings.width_of(scan.first(partial(_first_cells, paths[name]), SAMPLE_ROWS))
+
+    kinds |= dict.fromkeys(loose, ColumnKind.TEXT)
+    if options.input_col is None and "features" not in kinds:
+        kinds |= {name: ColumnKind.VECTOR for name in loose if width(name)}
+        outer = [name for name in strings if len(paths[name]) == 1]
+        kinds |= zip(outer, schema.kinds(outer), strict=True)
+    kinds |= dict.fromkeys(text.partition_names, ColumnKind.PARTITION)
+    features, notes = choose_features(kinds, options, width)
+
+    given, in_strings = list(fields), []
+    if isinstance(features, str) and features in loose:
+        in_strings, position = [paths[features]], located[features][0][0]
+        given[position] = _with_doubles(fields[position], paths[features][1:])
+    elif not isinstance(features, str):
+        in_strings = [paths[name] for name in features if dtypes.get(name) == pa.string()]
+    if ignored := [key for key in options.options if key in _NOT_APPLIED]:
+        notes.append(f"--option {', '.join(ignored)} has no effect on JSON.")
+    columns = _Columns(parser, fields, given, in_strings, options.allows_missing, width=len(fields))
+    return replace(scan.input(columns, given, features, "json"), notes=(*text.notes, *notes))
+
+
+def _parser(text: TextFiles) -> JsonParser:
     start = next((head.text.lstrip() for head in text.heads if head.text.strip()), "")
-    is_array = bool(re.match(r"\[\s*\{", start))
-    if re.match(r"\{[ \t]*[\r\n]+\s*\"|\[\s*\[", start):
+    if re.match(r"\{[ \t]*[\r\n]\s*\"|\[\s*\[", start):
         raise InputError(
             f"{text.source.text} is one JSON document, not JSON Lines. Write one object on each "
             "line, or one array of objects."
         )
-    lines = text.lines(whole=is_array).where(~F.col("line").rlike(BLANK))
-    if lines.where("garbled").head(1):
-        text.require_encoding()
-    if re.match(r"\[\s*[-0-9]", start):  # A bare vector on each line.
-        garbled = F.when(F.col("garbled"), F.col("line"))
-        frame = lines.select("line", *text.partition_slots, garbled)
-        frame = frame.toDF("features", *text.partition_names, UNREADABLE)
-    else:
-        frame = _parsed(text, lines, _schema(text, lines, is_array), is_array)
-
-    text.refuse_assumed_in(frame.select(UNREADABLE))
-    schema = arrow_schema(T.StructType(frame.schema.fields[:-1]))
-    kinds = kinds_of(schema, (), text.options)
-    steps = {field.name: [field] for field in schema}
-    steps |= {name: find(schema, name)[1] for name in kinds if name not in steps}
-    sql = {name: ".".join(quoted(step.name) for step in path) for name, path in steps.items()}
-    types = {name: path[-1].type for name, path in steps.items()}
-    strings = [name for name, kind in types.items() if kind == pa.string()]
-    # One stray string makes Spark infer strings for a whole column, or for all its elements.
-    loose = [n for n, t in types.items() if pa.types.is_list(t) and t.value_type == pa.string()]
-
-    def width(name: str) -> int:
-        if pa.types.is_struct(types[name]):
-            return columns.float_width(schema, partial(open_table, frame), name)
-        return embeddings.sampled_width(frame, F.expr(sql[name]))
-
-    kinds |= dict.fromkeys(loose, ColumnKind.TEXT)
-    if text.options.input_col is None and "features" not in kinds:
-        kinds |= {name: ColumnKind.VECTOR for name in loose if width(name)}
-        if strings:
-            cells = f"array({', '.join(sql[name] for name in strings)}) AS cells"
-            rows = frame.selectExpr(cells, "CAST(NULL AS string) AS status")
-            tallies, _ = count_forms(rows, len(strings))
-            kinds |= zip(strings, map(kind_of_cells, tallies), strict=True)
-    kinds |= dict.fromkeys(text.partition_names, ColumnKind.PARTITION)
-    features, notes = choose_features(kinds, text.options, width)
-
-    if isinstance(features, str) and features in loose:
-        frame = _without_strays(frame, F.expr(sql[features]), text.options.allows_missing)
-        numbers = F.expr(f"transform({sql[features]}, cell -> try_cast(cell AS double))")
-        top, *inner = (step.name for step in steps[features])
-        if inner:
-            numbers = F.col(quoted(top)).withField(".".join(map(quoted, inner)), numbers)
-        frame = frame.withColumn(top, numbers)
-    elif not isinstance(features, str) and (written := sorted({*features} & {*strings})):
-        suspects = F.expr(f"array({', '.join(sql[name] for name in written)})")
-        frame = _without_strays(frame, suspects, text.options.allows_missing)
-    return Input(frame, features, "json", notes=(*text.notes, *notes))
+    settings = {"allowsinglequotes": "true", **text.options.options}
+    lenient = [key for key in LENIENT if settings.get(key, "").lower() == "true"]
+    is_array, is_vectors = (bool(re.match(rf"\[\s*{first}", start)) for first in (r"\{", "[-0-9]"))
+    return JsonParser(is_array, is_vectors, lenient)
 
 
-def _without_strays(frame: DataFrame, cells: Column, allows_missing: bool) -> DataFrame:
-    """Mark as unreadable the rows with a string that would be misread, or be filled as a gap."""
-
-    def is_stray(cell: Column) -> Column:
-        if allows_missing:
-            return ~cell.rlike(_NUMBER) & ~decimals.is_gap(cell)
-        return decimals.misleads(cell, ".")
-
-    row = F.to_json(F.expr(f"struct({', '.join(map(quoted, frame.columns[:-1]))})"))
-    return frame.withColumn(
-        UNREADABLE, F.coalesce(UNREADABLE, F.when(F.exists(cells, is_stray), row))
-    )
-
-
-def _schema(text: TextFiles, lines: DataFrame, is_array: bool) -> T.StructType:
-    """The fields of all rows, in the order of the first file."""
-    if all(head.encoding == "utf-8" for head in text.heads):
-        reader = text.spark.read.options(**text.options.options).options(
-            multiLine=is_array,
-            mode="FAILFAST" if is_array else "PERMISSIVE",
-            columnNameOfCorruptRecord=UNREADABLE,
-            recursiveFileLookup=True,  # This turns off the discovery of partition columns.
-        )
-        fields = reader.json([literal(head.file) for head in text.heads]).schema.fields
-    else:
-        fields = _gathered_fields(text, lines)
+def _fields(text: TextFiles, dtypes: dict[str, pa.DataType]) -> list[pa.Field]:
+    """Return the fields of all rows, in the order of the first file, and then by name."""
     taken = {name.lower() for name in (UNREADABLE, *text.partition_names)}
-    fields = [field for field in fields if field.name.lower() not in taken]
+    all_text = text.options.options.get("primitivesasstring", "").lower() == "true"
+    settled = _settled(pa.struct(dtypes), all_text)
+    fields = [field for field in settled or () if field.name.lower() not in taken]
     if not fields:
         raise InputError(
             f"{text.source.text} has no JSON objects. Write one on each line, or give --format."
         )
+    check_text_columns(len(fields), text.source.text)
     refuse_repeats((field.name for field in fields), text.source.text)
-    # Spark sorts fields by name, which would put x10 before x2.
+    keys = (key for key, colon in re.findall(rf"({STRING})(\s*:)?", text.heads[0].text) if colon)
     order: dict[str, int] = {}
-    for key in re.finditer(r'("(?:[^"\\\n]|\\.)*")(\s*:)?', text.heads[0].text):
+    for key in dict.fromkeys(keys):
         with suppress(ValueError):
-            if key[2]:
-                order.setdefault(json.loads(key[1]), len(order))
-    return T.StructType(sorted(fields, key=lambda field: order.get(field.name, len(order))))
+            order.setdefault(json.loads(key), len(order))
+    return sorted(fields, key=lambda field: order.get(field.name, len(order)))
 
 
-def _gathered_fields(text: TextFiles, lines: DataFrame) -> list[T.StructField]:
-    size = lines.agg(F.sum(F.octet_length("line"))).collect()[0][0] or 0
-    if size > _GATHERED_BYTES:
-        raise InputError(
-            f"JSON of more than {byte_size(_GATHERED_BYTES)} must be UTF-8. "
-            f"Convert {text.source.text}, for example with iconv."
-        )
-    objects = []
-    for (line,) in lines.select("line").collect():
-        with suppress(ValueError):
-            value = json.loads(line)
-            values = value if isinstance(value, list) else [value]
-            objects += [value for value in values if isinstance(value, dict)]
-    one_row = text.spark.range(1)
-    described = one_row.select(F.schema_of_json(F.lit(json.dumps(objects)))).collect()[0][0]
-    array = one_row.select(F.from_json(F.lit("[]"), described)).schema[0].dataType
-    assert isinstance(array, T.ArrayType)
-    return array.elementType.fields if isinstance(array.elementType, T.StructType) else []
+def _settled(dtype: pa.DataType, all_text: bool) -> pa.DataType | None:
+    """Do as Spark does: sort fields by name, make nulls text, and drop objects with no fields."""
+    if pa.types.is_list(dtype):
+        element = _settled(dtype.value_type, all_text)
+        return None if element is None else pa.list_(pa.field("element", element))
+    if pa.types.is_struct(dtype):
+        inner = ((name, _settled(t, all_text)) for name, t in sorted(fields_of(dtype).items()))
+        kept = [(name, inner_type) for name, inner_type in inner if inner_type is not None]
+        return pa.struct(kept) if kept else None
+    return pa.string() if all_text or dtype == pa.null() else dtype
 
 
-def _parsed(text: TextFiles, lines: DataFrame, schema: T.StructType, is_array: bool) -> DataFrame:
-    # Spark reads the first value on a line and drops what follows. Inside brackets, it cannot.
-    before, after = ('{"rows":', "}") if is_array else ('{"rows":[', "]}")
-    wrapper = T.StructType().add("rows", T.ArrayType(schema)).add(UNREADABLE, T.StringType())
-    settings = {
-        **text.options.options,
-        "mode": "PERMISSIVE",
-        "columnnameofcorruptrecord": UNREADABLE,
-    }
-    wrapped = F.concat(F.lit(before), "line", F.lit(after))
-    # A generator keeps the optimiser from parsing the line again for each field.
-    parsed = lines.withColumn("parsed", F.explode(F.array(F.from_json(wrapped, wrapper, settings))))
-    rows = F.col("parsed.rows")
-    is_valid = F.col(f"parsed.{UNREADABLE}").isNull() & ~F.col("garbled")
-    if not is_array:
-        is_valid &= F.size(rows) == 1
-    exploded = parsed.withColumn("row", F.explode_outer(F.when(is_valid, rows)))
-    unreadable = F.when(F.col("row").isNull(), F.col("line"))
-    frame = exploded.select("row.*", *(exploded[slot] for slot in text.partition_slots), unreadable)
-    return frame.toDF(*schema.names, *text.partition_names, UNREADABLE)
+def _with_doubles(field: pa.Field, path: _Path) -> pa.Field:
+    if not path:
+        return field.with_type(pa.list_(pa.field("element", pa.float64())))
+    inner = [_with_doubles(f, path[1:]) if f.name == path[0] else f for f in field.type]
+    return field.with_type(pa.struct(inner))
+
+
+def _conformed(column: pa.Array, dtype: pa.DataType) -> pa.Array | None:
+    """Convert a block's column to the type of all blocks, or return None if it must be reparsed."""
+    if column.type in (dtype, pa.null()):
+        return types.conform(column, dtype)
+    if pa.types.is_struct(dtype):
+        parts = dict(zip(fields_of(column.type), column.flatten(), strict=True))
+        fields = [_conformed(parts.get(f.name, pa.nulls(len(column))), f.type) for f in dtype]
+        if any(part is None for part in fields):
+            return None
+        return pa.StructArray.from_arrays(fields, fields=list(dtype), mask=column.is_null())
+    if pa.types.is_list(dtype):
+        values, offsets = _conformed(column.flatten(), dtype.value_type), types.offsets_of(column)
+        return None if values is None else pa.ListArray.from_arrays(offsets, values, dtype)
+    if column.type == pa.string():  # the elements of a vector
+        return as_numbers(column)
+    is_number = types.is_number(column.type) and column.type != pa.bool_()
+    if not is_number or (column.type, dtype) == (pa.float64(), pa.string()):
+        return None
+    return column.cast(dtype, safe=False)
+
+
+def _at(block: JsonBlock, path: _Path) -> pa.Array:
+    """Return a column or a nested field in the block's own type."""
+    nothing = pa.nulls(len(block.lines))
+    column = block.columns.get(path[0], nothing)
+    for step in path[1:]:
+        column = pc.struct_field(column, [step]) if step in fields_of(column.type) else nothing
+    return column
+
+
+def _first_cells(path: _Path, block: JsonBlock) -> list[str]:
+    column = _at(block, path)
+    is_cells = column.type == pa.string() or pa.types.is_list(column.type)
+    return embeddings.first_cells(column) if is_cells else []

@@ -6,16 +6,20 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
+from typing import TypeVar
 
 from jlspark.core.errors import InputError
+from jlspark.core.limits import check_text_columns
 from jlspark.readers.columns import is_id_like, refuse_repeats
 from jlspark.readers.options import ReadOptions
-from jlspark.readers.text.cells import PADDING, form_of, is_number
+from jlspark.readers.text.forms import PADDING, form_of, is_number
 from jlspark.readers.text.dialect import Dialect
 from jlspark.readers.text.heads import Head
 from jlspark.readers.text.words import sniff_words
 
+T = TypeVar("T")
 _SAMPLE_ROWS = 40
 _SAMPLE_COLUMNS = 200
 
@@ -44,9 +48,10 @@ def sniff(head: Head, options: ReadOptions) -> FileLayout | None:
     skip = options.skip_rows or 0
     if word_vectors := sniff_words(head, options):
         above, width = word_vectors
+        check_text_columns(width + 1, head.file)
         # Only a line of sizes says for sure that the first column holds words.
         names = ["word" if len(above) > skip else "_c0", *(f"_c{at + 1}" for at in range(width))]
-        return FileLayout(Dialect(" ", "\0", "\0"), tuple(names), False, above, has_words=True)
+        return FileLayout(Dialect(" ", "", ""), tuple(names), False, above, has_words=True)
     dialect = _dialect(head, options)
     records = list(islice(dialect.sample(head.text), skip + 10 * _SAMPLE_ROWS))
     comment = options.options.get("comment")
@@ -58,6 +63,7 @@ def sniff(head: Head, options: ReadOptions) -> FileLayout | None:
     if not rows:
         return None
     width = _usual([len(cells) for _, cells in rows])
+    check_text_columns(max(len(cells) for _, cells in rows), head.file)
     first = 0
     while options.skip_rows is None and first < len(rows) - 1:
         if not _is_title(records[rows[first][0]][0], rows[first][1], width):
@@ -89,22 +95,22 @@ def sniff(head: Head, options: ReadOptions) -> FileLayout | None:
 
 
 def _dialect(head: Head, options: ReadOptions) -> Dialect:
-    quote = options.options.get("quote", '"') or "\0"
+    quote, escape = options.options.get("quote", '"').strip("\0"), options.options.get("escape")
+    if len(quote) > 1 or len(escape or "") > 1:
+        raise InputError("--option quote and escape must each be one character.")
     # Spark's own writer puts a backslash before an inner quote, where others double it.
-    backslashed = re.search(r'\\"[^",;|\t\r\n]', head.text)
-    escape = options.options.get("escape") or ("\\" if backslashed else quote)
+    backslashed = rf'\\"[^",;|\t\r\n{re.escape(options.delimiter or "")}]'
+    escape = escape or ("\\" if re.search(backslashed, head.text) else quote)
+    is_multiline = options.options.get("multiline", "").lower() != "false"
+    separated_by = partial(Dialect, quote=quote, escape=escape, is_multiline=is_multiline)
     if options.delimiter is not None:
-        return Dialect(options.delimiter, quote, escape)
-    scores = {}
-    for delimiter in ",\t;|":
-        dialect = Dialect(delimiter, quote, escape)
-        if delimiter in head.text and (score := _score(dialect, head, options)) is not None:
-            scores[dialect] = score
+        return separated_by(options.delimiter)
+    dialects = [separated_by(delimiter) for delimiter in ",\t;|" if delimiter in head.text]
+    scores = {d: score for d in dialects if (score := _score(d, head, options)) is not None}
     if scores:
         return max(scores, key=lambda dialect: scores[dialect])
-    spaced = Dialect(" ", quote, escape)
-    score = _score(spaced, head, options)
-    return spaced if score and score[0] else Dialect(",", quote, escape)
+    score = _score(separated_by(" "), head, options)
+    return separated_by(" " if score and score[0] else ",")
 
 
 def _score(dialect: Dialect, head: Head, options: ReadOptions) -> tuple[int, int] | None:
@@ -116,7 +122,14 @@ def _score(dialect: Dialect, head: Head, options: ReadOptions) -> tuple[int, int
     if width < 2:
         return None
     even = [cells for cells in rows if len(cells) == width]
-    return sum(len(cell.strip()) for row in even[-4:] for cell in row if _is_data(cell)), len(even)
+    cells = (cell for row in even[-4:] for cell in _ends(row))
+    return sum(len(cell.strip()) for cell in cells if _is_data(cell)), len(even)
+
+
+def _ends(items: Sequence[T]) -> list[T]:
+    """Sample the columns of a wide row: the first ones and the last."""
+    half = _SAMPLE_COLUMNS // 2
+    return [*items[:half], *items[max(half, len(items) - half) :]]
 
 
 def _is_title(raw: str, cells: Sequence[str], width: int) -> bool:
@@ -129,8 +142,7 @@ def _is_title(raw: str, cells: Sequence[str], width: int) -> bool:
 
 def _is_header(first: Sequence[str], body: Sequence[Sequence[str]], head: Head) -> bool:
     """Compare the first row with the rest, in the columns where the rest holds numbers."""
-    half = _SAMPLE_COLUMNS // 2
-    positions = [at for at in range(len(first)) if at < half or at >= len(first) - half]
+    positions = _ends(range(len(first)))
     if body:
         positions = [at for at in positions if _is_numeric_column(body, at)]
     forms = [form_of(first[at]) for at in positions]

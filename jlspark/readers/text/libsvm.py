@@ -3,19 +3,83 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from jlspark.core.errors import InputError
 from jlspark.core.limits import MAX_WIDTH
-from jlspark.readers.columns import refuse_choice, refuse_repeats
-from jlspark.readers.options import UNREADABLE, Input
-from jlspark.readers.text.lines import BLANK, TextFiles
+from jlspark.core.matrix import Array
+from jlspark.readers.columns import refuse_choice
+from jlspark.readers.options import Input
+from jlspark.readers.text import sections
+from jlspark.readers.text.rows import TextColumns
+from jlspark.readers.text.scan import TextFiles
+from jlspark.readers.text.sections import BLANK, Block, Fault, Section, flags, matches, only, spread
 
-_NUMBER = r"[-+]?(?:(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?|(?i:nan|inf(?:inity)?))"
-_LABEL = rf"{_NUMBER}(?:,{_NUMBER})*+(?!\S)"
-_LINE = rf"^\s*+(?:{_LABEL})?(?:\s*+qid:\d{{1,18}}(?!\S))?(?:\s*+\d{{1,18}}:{_NUMBER}(?!\S))*+\s*+$"
+_NUMBER = r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|(?i:nan|inf(inity)?))"
+_END = r"(\s+|$)"
+_LINE = rf"^({_NUMBER}(,{_NUMBER})*{_END})?(qid:\d{{1,18}}{_END})?(\d{{1,18}}:{_NUMBER}{_END})*$"
+_INDICES, _VALUES = (pa.list_(pa.field("element", dtype)) for dtype in (pa.int32(), pa.float64()))
+_VECTOR = pa.struct({"type": pa.int8(), "size": pa.int32(), "indices": _INDICES, "values": _VALUES})
+
+
+@dataclass
+class _PairBlock(Block):
+    #: The label as text, the qid and the comment. Each is null in a row with a fault.
+    columns: dict[str, pa.Array]
+    #: The pairs of all rows, each row's by index, and where each row's start.
+    indices: Array
+    values: Array
+    offsets: Array
+
+
+class _Contents(NamedTuple):
+    #: The lowest index and the highest, if there are any.
+    extremes: tuple[int, ...] = ()
+    #: Any of "qid", "comment" and "many labels".
+    parts: frozenset[str] = frozenset()
+
+    @staticmethod
+    def of(block: _PairBlock) -> _Contents:
+        parts = {name for name, cells in block.columns.items() if cells.null_count < len(cells)}
+        if matches(block.columns["label"], ",").any():
+            parts.add("many labels")
+        return _Contents(_extremes(block.indices), frozenset(parts))
+
+    def merged(self, other: _Contents) -> _Contents:
+        extremes = _extremes(np.array([*self.extremes, *other.extremes]))
+        return _Contents(extremes, self.parts | other.parts)
+
+
+def _extremes(indices: Array) -> tuple[int, ...]:
+    return (int(indices.min()), int(indices.max())) if len(indices) else ()
+
+
+@dataclass
+class _Columns(TextColumns[_PairBlock]):
+    fields: list[pa.Field]
+    base: int
+    size: int
+
+    def own_column(self, block: _PairBlock, position: int) -> pa.Array:
+        field, count = self.fields[position], len(block.lines)
+        if field.name != "features":
+            return block.columns[field.name].cast(field.type)
+        # An index that the survey did not meet must stay out of range in 32 bits.
+        indices = np.minimum(block.indices - self.base, self.size).astype(np.int32)
+        parts = [
+            pa.array(np.zeros(count, np.int8)),
+            pa.array(np.full(count, self.size, np.int32)),
+            pa.ListArray.from_arrays(block.offsets, indices, _INDICES),
+            pa.ListArray.from_arrays(block.offsets, block.values, _VALUES),
+        ]
+        is_null = pa.array(block.faults > 0)
+        return pa.StructArray.from_arrays(parts, fields=list(_VECTOR), mask=is_null)
 
 
 def read_libsvm(text: TextFiles) -> Input:
@@ -26,19 +90,9 @@ def read_libsvm(text: TextFiles) -> Input:
     width = _agreed("--input-dim", options.input_dim, options.fitted_width)
     if options.index_base is None:
         base = _declared(text, base)
-
-    rows = _parsed(text)
-    index = F.col("pairs.index")
-    lowest, highest, garbled, many_labels, has_qid, has_comment = rows.agg(
-        F.min(F.array_min(index)),
-        F.max(F.array_max(index)),
-        F.max("garbled"),
-        F.max(F.col("label").contains(",")),
-        F.count("qid"),
-        F.count("comment"),
-    ).collect()[0]
-    if garbled:
-        text.require_encoding()
+    scan, contents = text.survey(_parse, _Contents.of, _Contents.merged)
+    extremes, parts = contents or _Contents()
+    lowest, highest = extremes or (None, None)
 
     notes = text.notes
     if base is None:
@@ -65,21 +119,12 @@ def read_libsvm(text: TextFiles) -> Input:
     if width > MAX_WIDTH:
         raise InputError(f"{width:,} features are over the limit of {MAX_WIDTH:,}. Renumber them.")
 
-    vector = F.struct(
-        F.lit(0).cast("tinyint").alias("type"),
-        F.lit(width).cast("int").alias("size"),
-        F.transform(index, lambda at: (at - base).cast("int")).alias("indices"),
-        F.col("pairs.value").alias("values"),
-    )
-    is_valid = F.col("pairs").isNotNull()
-    columns = {"label": F.col("label") if many_labels else F.expr("try_cast(label AS double)")}
-    columns |= {"qid": F.col("qid")} if has_qid else {}
-    columns |= {"features": F.when(is_valid, vector)}
-    columns |= {"comment": F.col("comment")} if has_comment else {}
-    names = [*columns, *text.partition_names, UNREADABLE]
-    refuse_repeats(names, source)
-    frame = rows.select(*columns.values(), *text.partition_slots, F.when(~is_valid, F.col("line")))
-    return Input(frame.toDF(*names), "features", "libsvm", index_base=base, notes=tuple(notes))
+    label = pa.string() if "many labels" in parts else pa.float64()
+    dtypes = {"label": label, "qid": pa.int64(), "features": _VECTOR, "comment": pa.string()}
+    fields = [pa.field(n, t) for n, t in dtypes.items() if n in {"label", "features", *parts}]
+    columns = _Columns(fields, base, width, width=len(fields))
+    opened = scan.input(columns, fields, "features", "libsvm")
+    return replace(opened, index_base=base, notes=tuple(notes))
 
 
 def _agreed(flag: str, given: int | None, stored: int | None) -> int | None:
@@ -104,27 +149,46 @@ def _declared(text: TextFiles, base: int | None) -> int | None:
     return base
 
 
-def _parsed(text: TextFiles) -> DataFrame:
-    """The parts of each line. `pairs` is sorted by index, and null for an unreadable line."""
-    line, body = F.col("line"), F.col("body")
-    rows = text.lines().withColumn("body", F.substring_index(line, "#", 1))
-    rows = rows.where(~body.rlike(BLANK))
-    valid = body.rlike(_LINE) & ~F.col("garbled")
-    indices = F.regexp_extract_all(body, F.lit(r"(\d++):"), 1).cast("array<bigint>")
-    values = F.regexp_extract_all(body, F.lit(r"\d:(\S++)"), 1).cast("array<double>")
-    zipped = F.arrays_zip(indices, values).cast("array<struct<index:bigint,value:double>>")
-    # A generator keeps the optimiser from parsing the line again for each use of its pairs.
-    rows = rows.withColumn("pairs", F.explode(F.array(F.when(valid, F.sort_array(zipped)))))
-    distinct = F.size(F.array_distinct("pairs.index")) == F.size("pairs")
+def _parse(section: Section, chunks: Iterable[bytes]) -> Iterator[_PairBlock]:
+    for data in map(sections.with_plain_breaks, section.blocks(chunks, sections.end_of_lines)):
+        lines, faults = section.decoded_lines(sections.split(data, b"\n"))
+        halves = pc.split_pattern(lines, "#", max_splits=1)
+        bodies = pc.ascii_trim_whitespace(pc.list_element(halves, 0))
+        is_row = ~matches(bodies, BLANK)
+        lines, faults, bodies = lines.filter(is_row), faults[is_row], bodies.filter(is_row)
+        faults[(faults == 0) & ~matches(bodies, _LINE)] = Fault.MALFORMED
+        halves = halves.filter(is_row)
+        has_comment = halves.value_lengths().to_numpy() > 1
+        comments = spread(pc.list_slice(halves, 1, 2).flatten(), has_comment)
+        yield _block(section, lines, faults, bodies, pc.ascii_ltrim_whitespace(comments))
 
-    def part(pattern: str, whole: str) -> Column:
-        index = F.regexp_extract(whole, pattern, 1)
-        return F.when(F.col("pairs").isNotNull() & (index != ""), index)
 
-    return rows.withColumn("pairs", F.when(distinct, F.col("pairs"))).withColumns(
-        {
-            "label": part(rf"^\s*({_LABEL})", "body"),
-            "qid": part(r"qid:(\d+)", "body").cast("bigint"),
-            "comment": part(r"#\s*(.*)", "line"),
-        }
-    )
+def _block(
+    section: Section, lines: pa.Array, faults: Array, bodies: pa.Array, comments: pa.Array
+) -> _PairBlock:
+    """Take apart the bodies that have no fault, and so match `_LINE`."""
+    words = pc.ascii_split_whitespace(only(bodies, faults == 0))
+    rows, words = pc.list_parent_indices(words).to_numpy(), words.flatten()
+    halves = pc.split_pattern(words, ":")
+    is_label, is_qid = halves.value_lengths().to_numpy() == 1, flags(pc.starts_with(words, "q"))
+    is_pair = ~(is_label | is_qid)
+    starts, parts = halves.offsets.to_numpy()[:-1], halves.flatten()
+    indices = parts.take(starts[is_pair]).cast(pa.int64()).to_numpy()
+    values = parts.take(starts[is_pair] + 1).cast(pa.float64()).to_numpy()
+    owners = rows[is_pair]
+    is_inner = owners[1:] == owners[:-1]
+    if (is_inner & (indices[1:] <= indices[:-1])).any():
+        order = np.lexsort((indices, owners))
+        indices, values = indices[order], values[order]
+        faults[owners[1:][is_inner & (indices[1:] == indices[:-1])]] = Fault.MALFORMED
+        is_kept = faults[owners] == 0
+        indices, values, owners = indices[is_kept], values[is_kept], owners[is_kept]
+    every = np.arange(len(lines) + 1)
+    columns = {
+        "label": spread(words.filter(is_label), np.isin(every[:-1], rows[is_label])),
+        "qid": spread(parts.take(starts[is_qid] + 1), np.isin(every[:-1], rows[is_qid])),
+        "comment": only(comments, flags(pc.not_equal(comments, ""))),
+    }
+    columns = {name: only(cells, faults == 0) for name, cells in columns.items()}
+    offsets = np.searchsorted(owners, every).astype(np.int32)
+    return _PairBlock(section, lines, faults, columns, indices, values, offsets)

@@ -2,34 +2,36 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+import numpy as np
 
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
+from jlspark.core.matrix import Array
+from jlspark.readers.text.cells import Cells
+from jlspark.readers.text.sections import matches
 
 _LABEL = r"(?i)^\s*((grand |sub-?)?totals?|sum|summe|gesamt|somme|totale|totaal|suma)\s*:?\s*$"
 _LABEL_CELLS = 3
-_CHECKED_COLUMNS = 20
+#: The share by which a total may differ from the sum, as when cells are shown rounded.
+_ROUNDING = 1e-3
 
 
-def is_labelled(cells: Column) -> Column:
-    """Whether one of the first cells is a word such as Total."""
-    return F.exists(F.slice(cells, 1, _LABEL_CELLS), lambda cell: cell.rlike(_LABEL))
+def is_labelled(cells: Cells) -> Array:
+    """Tell which rows have a word such as Total among their first cells."""
+    first = cells.index[:, :_LABEL_CELLS]
+    is_label = matches(cells.texts.take(first.ravel()), _LABEL)
+    return np.asarray(is_label.reshape(first.shape).any(axis=1))
 
 
-def add_up(rows: DataFrame, labelled: Column, features: Sequence[str]) -> bool:
+def sums(cells: Cells, is_total: Array, positions: Array, mark: str) -> Array:
+    """Add up these columns over the labelled rows, and over the rest."""
+    numbers = cells.numbers(mark).fill_null(0).to_numpy()
+    values = np.where(np.isfinite(numbers), numbers, 0).take(cells.columns(positions))
+    with np.errstate(all="ignore"):
+        return np.stack([values[is_total].sum(axis=0), values[~is_total].sum(axis=0)])
+
+
+def add_up(both_sums: Array) -> bool:
     """Whether the labelled rows are sums of the rest. In a table of words, "total" is data."""
-    sums = [
-        F.sum(F.when(side, F.expr(f"try_cast({name} AS double)")))
-        for name in features[:: math.ceil(len(features) / _CHECKED_COLUMNS)]
-        for side in (labelled, ~labelled)
-    ]
-    row = rows.agg(*sums).collect()[0]
-    pairs = [pair for pair in zip(row[::2], row[1::2], strict=True) if all(pair)]
+    total, rest = both_sums[:, both_sums.all(axis=0)]
     # Subtotals and a grand total together count every row twice.
-    agree = sum(
-        any(math.isclose(total, times * rest, rel_tol=1e-3) for times in (1, 2))
-        for total, rest in pairs
-    )
-    return agree > 0 and 2 * agree >= len(pairs)
+    agree = np.isclose(total, rest, _ROUNDING, 0) | np.isclose(total / 2, rest, _ROUNDING, 0)
+    return bool(agree.any() and 2 * agree.sum() >= len(agree))

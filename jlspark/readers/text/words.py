@@ -9,11 +9,11 @@ import re
 from itertools import pairwise
 from statistics import mode
 
-from pyspark.sql import Column
-from pyspark.sql import functions as F
+import numpy as np
+import pyarrow as pa
 
 from jlspark.readers.options import ReadOptions
-from jlspark.readers.text.cells import form_of, is_number, plain_number
+from jlspark.readers.text.forms import form_of, is_number, plain_number
 from jlspark.readers.text.heads import Head
 
 _SAMPLE_LINES = 40
@@ -54,13 +54,19 @@ def declared_rows(preamble: tuple[str, ...]) -> int | None:
     return int(sizes[1]) if sizes else None
 
 
-def with_whole_word(cells: Column, width: int) -> Column:
+def with_whole_words(rows: pa.Array, width: int) -> pa.Array:
     """Some of GloVe's words hold spaces. A line with a number too many stays too long."""
-    count = F.size(cells) - width + 1
-    word = F.array(F.array_join(F.slice(cells, F.lit(1), count), " "))
-    ends_in_text = ~F.element_at(cells, count).rlike(f"^{plain_number('.,')}$")
-    joined = F.concat(word, F.slice(cells, count + 1, F.lit(width - 1)))
-    return F.when(count <= 1, cells).when(ends_in_text, joined).otherwise(cells)
+    long = np.flatnonzero(rows.value_lengths().to_numpy() > width)
+    if not len(long):
+        return rows
+    mended = rows.take(long).to_pylist()
+    for cells in mended:
+        word = cells[: len(cells) - width + 1]
+        if not re.fullmatch(plain_number(".,"), word[-1].decode("utf-8", "replace")):
+            cells[: len(word)] = [b" ".join(word)]
+    order = np.arange(len(rows))
+    order[long] = len(rows) + np.arange(len(long))
+    return pa.concat_arrays([rows, pa.array(mended, rows.type)]).take(order)
 
 
 def _is_vector(cells: list[str], width: int) -> bool:

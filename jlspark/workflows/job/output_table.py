@@ -15,6 +15,7 @@ from jlspark.core.reporter import Reporter
 from jlspark.core.table import Table
 from jlspark.engines.arrow.columns import quoted
 from jlspark.engines.spark.catalog import CatalogTable, wants_dynamic_overwrite
+from jlspark.engines.spark.schema import spark_field
 from jlspark.engines.spark.session import setting, temporary_settings
 from jlspark.engines.spark.table import SparkTable
 from jlspark.readers.globs import literal
@@ -66,7 +67,7 @@ class OutputTable:
                 "Make a new table with --partition-by, or replace all rows with --overwrite."
             )
         table.check_replacing(self._partitions_only)
-        if table.is_read_by(source.frame):
+        if source.files is None and table.is_read_by(source.frame):
             raise InputError(
                 f"The table {table.name} is this run's own input, which writing it would "
                 "replace. Write to another table."
@@ -87,7 +88,8 @@ class OutputTable:
             return opened
         is_text = self._text_columns()
         carried = [field for field in opened.frame.schema if field.name.lower() in is_text]
-        not_text = [field for field in carried if not _is_text(field)]
+        fields = carried if opened.files is None else map(spark_field, carried)
+        not_text = [field for field in fields if not _is_text(field)]
         if not any(is_text[field.name.lower()] for field in not_text):
             return opened
         with temporary_settings(self._spark, {_INFERS_FOLDER_TYPES: "false"}):
