@@ -153,11 +153,11 @@ def in_fitted_order(features: Features, fitted: Sequence[str] | None) -> Feature
     return features
 
 
-def label_names(columns: Iterable[str], options: ReadOptions) -> list[str]:
+def label_names(columns: Collection[str], options: ReadOptions) -> list[str]:
     """List the columns of any label and any weight, as the input spells them."""
     by_flag = {"--label-col": options.label_col, "--weight-col": options.weight_col}
-    names = ColumnNames(columns)
-    return [names.spelled(n, f"{flag} names") for flag, n in by_flag.items() if n is not None]
+    named = ((flag, name) for flag, name in by_flag.items() if name is not None)
+    return [ColumnNames(columns).spelled(name, f"{flag} names") for flag, name in named]
 
 
 def float_width(schema: pa.Schema, open_table: Callable[[str], Table], name: str) -> int:

@@ -19,7 +19,7 @@ from jlspark.engines.arrow.logical_types import fields_within
 from jlspark.engines.arrow.source import ArrowSource, cheapest_column
 
 #: Spark and Hive write the days before this one in the Julian calendar.
-_GREGORIAN = pa.scalar(datetime.date(1582, 10, 15))
+_GREGORIAN = datetime.date(1582, 10, 15)
 #: Names a column's type in Spark. Some of its times and intervals are stored as plain integers.
 _SPARK_TYPE = b"spark.sql.catalyst.type"
 

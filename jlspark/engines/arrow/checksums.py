@@ -13,16 +13,24 @@ _HEADER_BYTES = 8  # the magic, and then the size of a chunk
 _CHUNKS_AT_ONCE = 2**11
 
 
+def exist(path: str) -> bool:
+    return os.path.exists(_crc_path(path))
+
+
+def _crc_path(path: str) -> str:
+    folder, name = os.path.split(path)
+    return os.path.join(folder, f".{name}.crc")
+
+
 def verify(path: str, spans: Iterable[tuple[int, int]]) -> None:
     """Raise `OSError` if these ranges of the file's bytes do not match `.NAME.crc` beside it.
 
     That holds a CRC-32 for each few hundred bytes. A CRC is affine, so the XOR of many of them
     follows from the XOR of their chunks, which NumPy takes at the speed of memory.
     """
-    folder, name = os.path.split(path)
-    if not os.path.exists(crc_path := os.path.join(folder, f".{name}.crc")):
+    if not exist(path):
         return
-    with open(crc_path, "rb") as crc_file, open(path, "rb") as file:
+    with open(_crc_path(path), "rb") as crc_file, open(path, "rb") as file:
         header = crc_file.read(_HEADER_BYTES)
         chunk_size = int.from_bytes(header[4:], "big")
         if header[:4] != _MAGIC or not chunk_size:
@@ -35,7 +43,7 @@ def verify(path: str, spans: Iterable[tuple[int, int]]) -> None:
                 crc_file.seek(_HEADER_BYTES + 4 * first)
                 data, stored = file.read(count * chunk_size), crc_file.read(4 * count)
                 if len(stored) < 4 * count or _xor_of_crcs(data, chunk_size) != _xor(stored):
-                    raise OSError(f"it does not match its checksum in .{name}.crc")
+                    raise OSError(f"it does not match its checksum in .{os.path.basename(path)}.crc")
 
 
 def _xor_of_crcs(data: bytes, chunk_size: int) -> int:

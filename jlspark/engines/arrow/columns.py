@@ -114,8 +114,9 @@ def find(
 
     For many look-ups in one schema, pass its `columns`.
     """
-    columns, steps = columns or ColumnNames(schema.names), name_parts(name)
-    first, *inner = [name] if name in columns or steps[0] not in columns else steps
+    columns = columns or ColumnNames(schema.names)
+    is_nested = name not in columns and name_parts(name)[0] in columns
+    first, *inner = name_parts(name) if is_nested else [name]
     path = [columns.position(first)]
     fields = [schema.field(path[0])]
     for step in inner:

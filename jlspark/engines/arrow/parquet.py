@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby
+from itertools import accumulate, groupby
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -58,12 +58,21 @@ class Footer:
         """Return the file's column of this name, in any letter case."""
         return self._by_name.get(name.lower(), [None])[0]
 
+    @cached_property
+    def metadata(self) -> dict[bytes, bytes]:
+        """The schema's, which pyarrow would copy for each use. It can grow with the columns."""
+        return self.schema.metadata or {}
+
+    def has_plainly(self, field: pa.Field, dtype: pa.DataType) -> bool:
+        """Whether a column is of this type, has no marks, and shares its name with no other."""
+        is_alone = len(self._by_name[field.name.lower()]) == 1
+        return is_alone and not field.metadata and bool(field.type == dtype)
+
     def why_only_spark_reads(self, field: pa.Field) -> str | None:
         """Return the end of the sentence "The column ...", or None if pyarrow can read it."""
-        metadata = self.schema.metadata or {}
         least = _NEW_INT96 if logical_types.INT96_COLUMNS in (field.metadata or {}) else _NEW_DATES
-        is_old = any(key in metadata for key in _OLD_CALENDARS)
-        is_old = is_old or metadata.get(SPARK_VERSION, least) < least  # as Spark compares them
+        is_old = any(key in self.metadata for key in _OLD_CALENDARS)
+        is_old = is_old or self.metadata.get(SPARK_VERSION, least) < least  # as Spark compares them
         if is_old and any(map(pa.types.is_temporal, types.leaves(field.type))):
             return "holds dates or times in Spark 2's calendar"
         if len(self._by_name[field.name.lower()]) > 1:
@@ -73,7 +82,7 @@ class Footer:
     @property
     def has_known_calendar(self) -> bool:
         """Whether it says which calendar its dates are in, or its writer has only today's."""
-        is_from_spark = SPARK_VERSION in (self.schema.metadata or {})
+        is_from_spark = SPARK_VERSION in self.metadata
         return is_from_spark or self.created_by.startswith(_NEW_CALENDAR_WRITERS)
 
     def int96_columns_to_check(self, field: pa.Field) -> list[int]:
@@ -142,35 +151,63 @@ class ParquetFiles(BatchSource):
         self._pieces = [(i, j) for i, (f, _) in enumerate(files) for j in range(len(f.groups))]
         self.piece_rows = [group.rows for footer, _ in files for group in footer.groups]
         self.piece_bytes = [group.size for footer, _ in files for group in footer.groups]
+        self._last_opened: _FileIndex | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_last_opened": None}
 
     def read(
         self, pieces: Sequence[int], positions: Sequence[int], rows: int
     ) -> Iterator[dict[int, pa.Array]]:
-        fields = {at: self.schema.field(at) for at in positions}
         for number, file_pieces in groupby((self._pieces[at] for at in pieces), itemgetter(0)):
             path, values = self._files[number]
-            keys = {key.lower(): value for key, value in values.items()}
-            with (
-                explaining_read_errors(path),
-                open_file(path, _parse_footer(_stored_footer(path), path)) as file,
-            ):
-                footer = Footer(path, file.schema_arrow, [])
-                in_file = (f for f in fields.values() if f.name.lower() not in keys)
-                names = {f.name: stored.name for f in in_file if (stored := footer.stored(f.name))}
-                absent = {at: field for at, field in fields.items() if field.name not in names}
-                fill = {at: pa.scalar(keys.get(f.name.lower()), f.type) for at, f in absent.items()}
-                needed = set(names.values())
-                leaf_names = (f.name for f in footer.schema for _ in types.leaves(f.type))
-                leaves = [at for at, name in enumerate(leaf_names) if name in needed]
-                for _, group in file_pieces:  # one at a time, or pyarrow keeps those it has read
-                    verify_checksums(path, file, group, leaves)
-                    for batch in read_group(file, group, leaves, rows):
-                        yield {
-                            at: _conformed(batch.column(names[field.name]), field, path)
-                            if field.name in names
-                            else pa.repeat(fill[at], len(batch))
-                            for at, field in fields.items()
-                        }
+            with explaining_read_errors(path):
+                index = self._index_of(path)
+                keys = {self._positions[key.lower()]: value for key, value in values.items()}
+                in_file = sorted((index.columns[at], at) for at in positions if at not in keys)
+                in_file = [(column, at) for column, at in in_file if column >= 0]
+                leaves = [leaf for column, _ in in_file for leaf in index.leaves(column)]
+                absent = {*positions}.difference(at for _, at in in_file)
+                fill = {at: pa.scalar(keys.get(at), self.schema.field(at).type) for at in absent}
+                with open_file(path, index.metadata) as file:
+                    for _, group in file_pieces:  # one at a time, or pyarrow keeps those it read
+                        verify_checksums(path, file, group, leaves)
+                        for batch in read_group(file, group, leaves, rows):
+                            columns = {at: pa.repeat(cell, len(batch)) for at, cell in fill.items()}
+                            for (_, at), column in zip(in_file, batch.columns, strict=True):
+                                columns[at] = _conformed(column, self.schema.field(at), path)
+                            yield columns
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name.lower(): at for at, name in enumerate(self.schema.names)}
+
+    def _index_of(self, path: str) -> _FileIndex:
+        """Find the columns in a file. The last result is kept, since a wide file's is costly."""
+        stored, last = _stored_footer(path), self._last_opened
+        if last is not None and last.footer == stored:
+            return last
+        metadata = _parse_footer(stored, path)
+        with open_file(path, metadata) as file:
+            schema = file.schema_arrow
+        # Of two names that differ only in case, the first counts.
+        numbers = {name.lower(): at for at, name in reversed(list(enumerate(schema.names)))}
+        columns = [numbers.get(name, -1) for name in self._positions]
+        first_leaves = [0, *accumulate(len(types.leaves(dtype)) for dtype in schema.types)]
+        self._last_opened = index = _FileIndex(stored, metadata, columns, first_leaves)
+        return index
+
+
+class _FileIndex(NamedTuple):
+    footer: bytes
+    metadata: pq.FileMetaData
+    #: For each column of the table, its position in the file, or -1.
+    columns: list[int]
+    #: For each column of the file, the number of its first Parquet column, and then their count.
+    first_leaves: list[int]
+
+    def leaves(self, column: int) -> range:
+        return range(self.first_leaves[column], self.first_leaves[column + 1])
 
 
 def _conformed(column: pa.Array, field: pa.Field, path: str) -> pa.Array:
@@ -251,6 +288,8 @@ def _byte_range(column: Any) -> tuple[int, int]:
 
 def verify_checksums(path: str, file: pq.ParquetFile, group: int, leaves: list[int]) -> None:
     """Hold the bytes on which these columns of a row group depend to Hadoop's checksums."""
+    if not checksums.exist(path):
+        return
     size, stored = os.path.getsize(path), file.metadata.row_group(group)
     spans = [_byte_range(stored.column(at)) for at in leaves]
     if group == 0:

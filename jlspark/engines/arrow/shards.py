@@ -20,6 +20,7 @@ from jlspark.engines.arrow.parquet import SPARK_SCHEMA, Footer, ParquetFiles, di
 SPARK_FIELD = b"jlspark.spark"
 _NANOSECONDS = "times finer than Spark's microseconds, so it becomes whole nanoseconds since 1970"
 Files = Sequence[tuple[Footer, Mapping[str, Any]]]
+_PLAIN = {pa.float32(), pa.float64(), pa.int8(), pa.int16(), pa.int32(), pa.int64()}
 _UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 
@@ -61,7 +62,7 @@ def open_shards(
             fields[name.lower()] = field
             if carries:
                 notes += [f"The column {name!r} holds {change}." for change in changes]
-    spark_schema = json.loads((footers[0].schema.metadata or {}).get(SPARK_SCHEMA, "{}"))
+    spark_schema = json.loads(footers[0].metadata.get(SPARK_SCHEMA, "{}"))
     for field in spark_schema.get("fields", []):
         if "_DEFAULT" in json.dumps(field):
             raise NeedsSparkError(f"the column {field['name']!r} has a default value")
@@ -79,6 +80,9 @@ def _column(
 ) -> tuple[pa.Field, list[str]]:
     """Return the column's field, and how its values change type on the way to an output."""
     stored = [(footer, column) for footer in footers if (column := footer.stored(name)) is not None]
+    dtype = stored[0][1].type
+    if dtype in _PLAIN and all(footer.has_plainly(column, dtype) for footer, column in stored):
+        return pa.field(name, dtype), []  # as nearly all of a million columns are
     field = pa.field(name, _common_type(stored, whole_nanoseconds=False))
     if carries and any(footer.int96_columns_to_check(column) for footer, column in stored):
         _refuse_misread_times(name, files)
@@ -97,7 +101,7 @@ def _column(
     tags = first_field.metadata or {}
     if changes or IS_TIME in tags:
         field = field.with_metadata({IS_TIME: "yes"})
-    spark_restores = SPARK_KEEPS in tags and SPARK_SCHEMA in (first_footer.schema.metadata or {})
+    spark_restores = SPARK_KEEPS in tags and SPARK_SCHEMA in first_footer.metadata
     if LOST_TYPE in tags and (on_spark or not spark_restores):
         changes.append(tags[LOST_TYPE].decode())
     if types.UUID in leaves and on_spark:

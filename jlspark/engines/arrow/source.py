@@ -114,23 +114,28 @@ class ArrowSource(BatchSource):
 
     def prepare_to_carry(self) -> tuple[str, ...]:
         """Keep times as times, for a job that writes every column. Returns notes on any changes."""
-        notes = []
-        for at, (stored, field) in enumerate(zip(self.stored_schema, self.schema, strict=True)):
+        notes, as_read = [], self.schema
+        for field in as_read:
             if TYPE_NAME in (field.metadata or {}) or not types.parquet_can_hold(field.type):
                 raise InputError(
                     f"The column {field.name!r} holds {type_name(field)} values that cannot be "
                     "written as Parquet. Drop it, or convert it to text."
                 )
-            self.schema = self.schema.set(at, field.with_type(types.spark_equivalent(stored.type)))
-            is_exact = not any(map(types.is_duration_or_time, types.leaves(stored.type)))
-            has_nanoseconds = any(map(types.is_nanoseconds, types.leaves(stored.type)))
+        stored_types = self.stored_schema.types
+        pairs = zip(as_read, stored_types, strict=True)
+        fields = [field.with_type(types.spark_equivalent(stored)) for field, stored in pairs]
+        self.schema = pa.schema(fields, as_read.metadata)
+        for at, stored in enumerate(stored_types):
+            is_exact = not any(map(types.is_duration_or_time, types.leaves(stored)))
+            has_nanoseconds = any(map(types.is_nanoseconds, types.leaves(stored)))
             if has_nanoseconds and not self.converts_exactly(at):
-                self.schema, is_exact = self.schema.set(at, field), False
+                fields[at], is_exact = as_read.field(at), False
             if not is_exact:
                 notes.append(
-                    f"The column {field.name!r} holds {stored.type} values, which Spark has no "
+                    f"The column {fields[at].name!r} holds {stored} values, which Spark has no "
                     "type for, so they become whole numbers in their own unit."
                 )
+        self.schema = pa.schema(fields, as_read.metadata)
         return tuple(notes)
 
 

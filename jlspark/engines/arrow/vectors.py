@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from enum import IntEnum
 
 import numpy as np
@@ -122,8 +123,14 @@ def from_scalars(columns: list[pa.Array], is_float32: bool) -> pa.Array:
     """Join several columns into one of lists. A cell that is not a number becomes a null."""
     count, dtype = len(columns[0]), np.float32 if is_float32 else np.float64
     values, missing = np.empty((len(columns), count), dtype), np.zeros((len(columns), count), bool)
-    for at, column in enumerate(map(as_numbers, columns)):
-        values[at], missing[at] = _filled(column), _nulls(column)
+    by_type = defaultdict(list)
+    for at, column in enumerate(columns):
+        by_type[column.type].append(at)
+    for positions in by_type.values():  # a call for each column would cost more than its values
+        joined, shape = as_numbers(pa.concat_arrays([columns[at] for at in positions])), (len(positions), count)
+        values[positions] = _filled(joined).reshape(shape)
+        if joined.null_count:
+            missing[positions] = _nulls(joined).reshape(shape)
     flat = pa.array(values.T.ravel(), mask=missing.T.ravel() if missing.any() else None)
     return pa.ListArray.from_arrays(np.arange(count + 1, dtype=np.int32) * len(columns), flat)
 

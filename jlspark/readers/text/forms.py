@@ -73,7 +73,6 @@ FORMS = {
 ABSENT = ("blank", "missing", "nan")
 _NOT_NUMBERS = (*ABSENT, "infinite", "vector", "text")
 _COMPILED = {form: re.compile(pattern) for form, pattern in FORMS.items()}
-_ONES = bytes.maketrans(b"23456789", b"11111111")
 #: A column of whole numbers holds codes if more than one in this many is padded with zeros.
 _PADDED_SHARE = 20
 
@@ -95,7 +94,9 @@ def forms_of(cells: pa.Array) -> Array:
         return np.zeros(0, np.uint8)
     # With every non-zero digit made a 1, a million numbers have only a few thousand shapes.
     _, offsets, data = (cells := cells.fill_null("")).buffers()
-    buffers = [None, offsets, pa.py_buffer(bytes(data or b"").translate(_ONES))]
+    letters = np.frombuffer(data or b"", np.uint8)
+    above_one = letters - np.uint8(ord("1"))
+    buffers = [None, offsets, pa.py_buffer(letters - above_one * (above_one < 9))]
     encoded = pa.Array.from_buffers(cells.type, len(cells), buffers, offset=cells.offset)
     encoded = encoded.dictionary_encode()
     shapes = pc.utf8_trim(encoded.dictionary, PADDING)

@@ -2,16 +2,10 @@
 
 from __future__ import annotations
 
-import pickle
-import shutil
-import tempfile
-import threading
-import weakref
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from functools import partial, reduce
 from itertools import pairwise
-from typing import IO, Any
+from typing import Any
 
 import pyarrow as pa
 
@@ -21,6 +15,7 @@ from jlspark.engines.arrow import checksums
 from jlspark.engines.arrow.failures import explaining_read_errors
 from jlspark.engines.arrow.source import even_runs
 from jlspark.engines.local import threads
+from jlspark.engines.local.spill import Spill
 from jlspark.readers.files import COMPRESSED, InputPath
 from jlspark.readers.options import ReadOptions
 from jlspark.readers.text.heads import content, read_head
@@ -29,8 +24,6 @@ from jlspark.readers.text.sections import B, Parser, Section, TextFile, too_long
 from jlspark.storage.path import StoragePath
 
 _SEARCH_BYTES = 2**16
-#: Parsed blocks take at most so much of the folder for temporary files, which may be in memory.
-_SPILL_BYTES, _SPILL_SHARE = 2**31, 0.25
 
 
 def open_text(
@@ -61,7 +54,7 @@ class LocalScan(Scan[B]):
                 section = Section(file, values, is_first=start == 0, number=len(self._pieces))
                 self._pieces.append((section, head.file, start, stop))
         self.piece_bytes = [stop - start for *_, start, stop in self._pieces]
-        self._spill = _Spill()
+        self._spill = Spill()
 
     def fold(self, summarise: Callable[[B], S], merge: Merge[S]) -> S | None:
         def merged(summaries: Iterator[S]) -> list[S]:
@@ -96,49 +89,3 @@ def _line_starts(path: StoragePath, file: TextFile) -> list[int]:
             break
         starts.append(position + data.index(file.line_end) + 1)
     return starts
-
-
-class _Spill:
-    """A temporary file of parsed blocks. What does not fit in it is parsed again in each pass."""
-
-    def __init__(self) -> None:
-        self._file: IO[bytes] | None = None
-        self._size = self._limit = 0
-        self._spans: dict[int, list[tuple[int, int]]] = {}
-        self._lock = threading.Lock()
-        with suppress(OSError):  # such as a machine with no folder for temporary files
-            self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-            weakref.finalize(self, self._file.close)
-            free = shutil.disk_usage(tempfile.gettempdir()).free
-            self._limit = min(_SPILL_BYTES, int(_SPILL_SHARE * free))
-
-    def cached(self, piece: int, blocks: Iterator[B]) -> Iterator[B]:
-        """Yield the piece's stored blocks, or else `blocks`, which are then stored."""
-        if piece in self._spans:
-            yield from (self._read(*span) for span in self._spans[piece])
-            return
-        spans = []
-        for block in blocks:
-            spans.append(self._write(block))
-            yield block
-        if None not in spans:
-            self._spans[piece] = list(filter(None, spans))
-
-    def _write(self, block: object) -> tuple[int, int] | None:
-        if self._file is None or self._size >= self._limit:
-            return None
-        data = pickle.dumps(block, protocol=5)
-        with self._lock, suppress(OSError):
-            start, self._size = self._size, self._size + len(data)
-            self._file.seek(start)
-            if self._file.write(data) == len(data):
-                return start, len(data)
-        self._limit = 0  # the disk is full
-        return None
-
-    def _read(self, start: int, size: int) -> Any:
-        assert self._file is not None
-        with self._lock:
-            self._file.seek(start)
-            data = self._file.read(size)
-        return pickle.loads(data)

@@ -14,6 +14,7 @@ from jlspark.core.matrix import Array
 from jlspark.readers.text import json_values, totals, words
 from jlspark.readers.text.cells import Cells
 from jlspark.readers.text.dialect import Dialect, Records
+from jlspark.readers.text.forms import among
 from jlspark.readers.text.sections import BLANK, Block, Fault, Section, flags, matches
 
 
@@ -75,7 +76,7 @@ class DelimitedParser:
         is_line = ~matches(lines, BLANK)
         if self.comment:
             is_line &= ~flags(pc.starts_with(lines, self.comment))
-        is_filled = ~matches(cells.texts, BLANK)
+        is_filled = ~among(cells.forms, "blank")
         is_row, has_extra = is_line, stops - starts > width
         if not is_filled[:-1].all():  # empty cells make no row, and no row too long
             filled = np.concatenate([[0], np.cumsum(is_filled.take(cells.index), dtype=np.int32)])

@@ -151,7 +151,12 @@ def with_plain_breaks(data: bytes) -> bytes:
 
 
 def split(data: bytes, separator: bytes) -> pa.Array:
-    return pc.split_pattern(pa.array([data], pa.binary()), separator).flatten()
+    """Split at one byte. For long parts, NumPy finds it several times faster than Arrow."""
+    marks = np.flatnonzero(np.frombuffer(data, np.uint8) == ord(separator))
+    offsets = np.concatenate([[0], np.column_stack([marks, marks + 1]).ravel(), [len(data)]])
+    buffers = [None, pa.py_buffer(offsets.astype(np.int32)), pa.py_buffer(data)]
+    with_separators = pa.Array.from_buffers(pa.binary(), len(offsets) - 1, buffers)
+    return with_separators.take(np.arange(0, len(with_separators), 2))
 
 
 def as_text(cells: pa.Array) -> pa.Array:
@@ -174,7 +179,9 @@ def flags(booleans: pa.Array) -> Array:
 
 def only(values: pa.Array, keep: Array) -> pa.Array:
     """Make every value null where `keep` is false."""
-    return pc.if_else(keep, values, pa.scalar(None, values.type))
+    if not keep.any():
+        return pa.nulls(len(values), values.type)
+    return values if keep.all() else pc.if_else(keep, values, pa.scalar(None, values.type))
 
 
 def spread(values: pa.Array, has_value: Array) -> pa.Array:
