@@ -23,11 +23,11 @@ pq.write_table(out, sys.argv[2], use_dictionary=False)
 """
 
 
-_COMMAND = "from jlspark.cli.main import run; assert not run(sys.argv[1:])"
+COMMAND = "from jlspark.cli.main import run; assert not run(sys.argv[1:])"
 _PEAK = "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
 
 
-def _run(script: str, *arguments: object) -> tuple[float, float]:
+def in_new_process(script: str, *arguments: object) -> tuple[float, float]:
     """Seconds, and peak resident MiB."""
     line = [sys.executable, "-c", f"import sys\n{script}{_PEAK}", *map(str, arguments)]
     start, env = time.perf_counter(), os.environ | {"JAVA_HOME": "/absent"}
@@ -37,12 +37,12 @@ def _run(script: str, *arguments: object) -> tuple[float, float]:
 
 def _reduce(path: str) -> tuple[float, float]:
     out = data.SCRATCH / "cold"
-    return _run(_COMMAND, "reduce", path, out, "--rank", 20, "--overwrite")
+    return in_new_process(COMMAND, "reduce", path, out, "--rank", 20, "--overwrite")
 
 
 def cold() -> None:
     path = data.parquet("fashion", data.fashion, files=2)
-    script = partial(_run, _SCRIPT, path, data.SCRATCH / "cold.parquet")
+    script = partial(in_new_process, _SCRIPT, path, data.SCRATCH / "cold.parquet")
     results = race({"`jlspark reduce`": partial(_reduce, path), "scikit-learn script": script}, 7)
     timings("Fashion-MNIST to 20, by the process's peak MiB", results, lambda r: f"{r[1]:.0f}")
     ours, peer = (timing.seconds for timing in results.values())

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import logging
-import signal
 import sys
-import threading
 from collections.abc import Sequence
 
 import click
 
 from jlspark._version import __version__
 from jlspark.cli.commands import COMMANDS
+from jlspark.cli.signals import interruptible
 from jlspark.core.errors import InputError
 from jlspark.core.messages import scrub
 from jlspark.core.progress import logger
@@ -75,6 +74,5 @@ def run(arguments: Sequence[str]) -> int:
 
 def main(*first: str) -> None:
     """The entry point of the command, and of each script in jobs/, which names its subcommand."""
-    if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a run cleans up
-    sys.exit(run([*first, *sys.argv[1:]]))
+    with interruptible():
+        sys.exit(run([*first, *sys.argv[1:]]))

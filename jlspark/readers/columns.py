@@ -41,6 +41,7 @@ _ID_NAMES = re.compile(
     r"|name|no|nr|ts|day|datetime|time|(created|updated) at|category|outcome|fold|split"
     r"|zip|zipcode|postcode|sku"
 )
+_TWO_NUMBERS = re.compile(r"[0-9.][\s,;]+[-+.0-9]")
 FirstCells = Callable[[list[str]], Iterable[Sequence[Any]]]
 
 
@@ -267,6 +268,8 @@ def _by_content(
 def _embedding_width(cells: Sequence[Any]) -> int:
     """Return the width of embeddings in these lists or strings, or 0 if they hold none."""
     texts = [" ".join(map(str, c)) if isinstance(c, list) else str(c) for c in cells if c]
+    if not any(map(_TWO_NUMBERS.search, texts)):  # far quicker, for a table of many such columns
+        return 0
     width = _usual_width(vectors.lengths(pa.array(texts, pa.string())).tolist())
     text = " ".join(texts)
     # A single negative number, such as -100, is the padding among token ids.

@@ -66,7 +66,7 @@ class OrcFiles(ArrowSource):
 
 
 def _has_times(column: pa.Field) -> bool:
-    """Whether it holds any time but a plain date. ORC's depend on the zones of writer and reader."""
+    """Whether it holds any time but a plain date. ORC's depend on two time zones."""
     return column.type != pa.date32() and any(
         pa.types.is_temporal(field.type)
         or (field.metadata or {}).get(_SPARK_TYPE, b"").startswith((b"time", b"interval"))

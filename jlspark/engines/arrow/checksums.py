@@ -43,7 +43,9 @@ def verify(path: str, spans: Iterable[tuple[int, int]]) -> None:
                 crc_file.seek(_HEADER_BYTES + 4 * first)
                 data, stored = file.read(count * chunk_size), crc_file.read(4 * count)
                 if len(stored) < 4 * count or _xor_of_crcs(data, chunk_size) != _xor(stored):
-                    raise OSError(f"it does not match its checksum in .{os.path.basename(path)}.crc")
+                    raise OSError(
+                        f"it does not match its checksum in .{os.path.basename(path)}.crc"
+                    )
 
 
 def _xor_of_crcs(data: bytes, chunk_size: int) -> int:

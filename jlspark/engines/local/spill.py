@@ -75,7 +75,9 @@ class Spill:
         """Map the item, so that a pass pays only for the arrays that it uses."""
         assert self._file is not None
         number = self._file.fileno()
-        data = memoryview(mmap.mmap(number, stored.size, access=mmap.ACCESS_READ, offset=stored.start))
+        data = memoryview(
+            mmap.mmap(number, stored.size, access=mmap.ACCESS_READ, offset=stored.start)
+        )
         *buffers, pickled = (data[part] for part in stored.parts)
         return pickle.loads(pickled, buffers=buffers)
 

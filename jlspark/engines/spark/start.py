@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -84,7 +85,7 @@ def pin_partitions(spark: SparkSession) -> None:
 
 def _start(settings: dict[str, str], log: IO[bytes] | None) -> SparkSession:
     try:
-        with _stderr_to(log):
+        with _stderr_to(log), _keeping_ctrl_c():
             return SparkSession.builder.config(map=dict(settings)).getOrCreate()
     except Exception as error:
         check_java()
@@ -98,6 +99,17 @@ def _start(settings: dict[str, str], log: IO[bytes] | None) -> SparkSession:
             f"Spark did not start: {cause[:LONGEST_CAUSE].rstrip('. ')}. Check --master and "
             "--conf; --verbose shows its log."
         ) from None
+
+
+@contextmanager
+def _keeping_ctrl_c() -> Iterator[None]:
+    """Undo pyspark's handler, which fails inside a call to the JVM, and outlives the session."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    finally:
+        with suppress(TypeError, ValueError):  # it is not Python's, or this is not the main thread
+            signal.signal(signal.SIGINT, handler)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""JSON that Arrow's reader refuses or would change, parsed by Python and typed as Spark types it."""
+"""JSON that Arrow's reader refuses or would change, parsed by Python in Spark's types."""
 
 from __future__ import annotations
 
@@ -133,7 +133,7 @@ def _number_type(text: str) -> pa.DataType:
 
 
 def _converted(value: Any, dtype: pa.DataType) -> Any:
-    if value is None or isinstance(value, bool) and dtype == pa.bool_():
+    if value is None or (isinstance(value, bool) and dtype == pa.bool_()):
         return value
     if pa.types.is_float64(dtype):
         return float(value)

@@ -14,8 +14,8 @@ from jlspark.core.errors import InputError
 from jlspark.core.limits import check_text_columns
 from jlspark.readers.columns import is_id_like, refuse_repeats
 from jlspark.readers.options import ReadOptions
-from jlspark.readers.text.forms import PADDING, form_of, is_number
 from jlspark.readers.text.dialect import Dialect
+from jlspark.readers.text.forms import PADDING, form_of, is_number
 from jlspark.readers.text.heads import Head
 from jlspark.readers.text.words import sniff_words
 

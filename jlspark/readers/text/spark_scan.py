@@ -1,4 +1,4 @@
-"""Text on Spark, which lists, unpacks and splits the files on any store. Workers parse the lines."""
+"""Text on Spark, which lists, unpacks and splits the files on any store. Workers parse lines."""
 
 from __future__ import annotations
 

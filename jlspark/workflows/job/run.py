@@ -113,7 +113,8 @@ class Job:
         if any(is_remote(path or "") for path in (settings.output, settings.model_output)):
             raise NeedsSparkError("the output is not on this machine")
         keys = {name.lower() for name in settings.partition_by}
-        fields = (field for field in source.frame.schema if field.name.lower() in keys)
+        schema = source.frame.schema
+        fields = (schema.field(at) for at, name in enumerate(schema.names) if name.lower() in keys)
         check_partitions(field for field in fields if not field.type.num_fields)
 
 
