@@ -15,7 +15,7 @@ from pyspark.sql import SparkSession
 import jlspark
 from benchmarks import data
 from benchmarks.accuracy import Accuracy
-from benchmarks.harness import command, race, session, table, target, timings
+from benchmarks.harness import command, once, race, session, table, target, timings
 from benchmarks.local import COMMAND, in_new_process
 from jlspark.core.matrix import Array
 
@@ -24,15 +24,15 @@ import numpy as np, pandas as pd, pyarrow as pa, pyarrow.parquet as pq
 from sklearn.decomposition import PCA
 path, out, rank = sys.argv[1:]
 rows = pd.{read}
-ids = rows.pop("id").to_numpy()
-X = np.stack(rows["features"]) if "features" in rows else rows.to_numpy()
-Y = PCA(int(rank)).fit_transform(X.astype(np.float32))
+ids = rows["id"].to_numpy()
+X = np.stack(rows["features"]) if "features" in rows else rows.to_numpy(np.float32)[:, 1:]
+Y = PCA(int(rank)).fit_transform(X.astype(np.float32, copy=False))
 reduced = pa.FixedSizeListArray.from_arrays(Y.ravel(), int(rank))
 pq.write_table(pa.table({{"id": ids, "reduced": reduced}}), out, use_dictionary=False)
 """
 #: The script tries each of these readers, and its quickest counts.
 _READERS = {
-    ".csv": ["read_csv(path)", "read_csv(path, engine='pyarrow')"],
+    ".csv": ["read_csv(path, low_memory=False)", "read_csv(path, engine='pyarrow')"],
     ".jsonl": ["read_json(path, lines=True)", "read_json(path, lines=True, engine='pyarrow')"],
     ".parquet": ["read_parquet(path)"],
 }
@@ -86,12 +86,10 @@ def cold() -> None:
         cases += [(f"100 x {n:,}, {format}", _genes(n, format), 5, 0.5) for n in (20_000, 60_000)]
     rows, out = [], data.SCRATCH / "cold.parquet"
     for title, path, rank, least in cases:
-        scripts = {
-            read: partial(in_new_process, _SCRIPT.format(read=read), path, out, rank)
-            for read in _READERS[path.suffix]
-        }
-        ours, *peers = race({"jlspark": partial(_reduce, path, rank), **scripts}, 5).values()
-        peer = min(peers, key=lambda timing: timing.seconds)
+        scripts = (_SCRIPT.format(read=read) for read in _READERS[path.suffix])
+        runs = (partial(in_new_process, script, path, out, rank) for script in scripts)
+        quickest = min(runs, key=lambda run: once(run).seconds)
+        ours, peer = race({"jlspark": partial(_reduce, path, rank), "script": quickest}, 5).values()
         target(f"{title}: speed over the script", peer.seconds / ours.seconds, least=least)
         rows.append(
             [title, ours.seconds, peer.seconds, *(f"{t.result[1]:.0f}" for t in (ours, peer))]

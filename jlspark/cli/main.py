@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import sys
 from collections.abc import Sequence
@@ -74,5 +75,6 @@ def run(arguments: Sequence[str]) -> int:
 
 def main(*first: str) -> None:
     """The entry point of the command, and of each script in jobs/, which names its subcommand."""
+    gc.set_threshold(50_000)  # or a table's many columns are searched for cycles over and over
     with interruptible():
         sys.exit(run([*first, *sys.argv[1:]]))

@@ -27,6 +27,8 @@ _NEW_DATES, _NEW_INT96 = b"3.0.0", b"3.1.0"
 #: The bytes around a footer: "PAR1" before it, and its length and "PAR1" after it.
 _FRAME_BYTES = 12
 _SIGNATURE_BYTES = 28  # a nonce and a GCM tag
+#: In a file of very many columns, chunks this small are read faster whole than through a buffer.
+_SMALL_CHUNK_BYTES = 2**12
 _ARROW_WRITER = "parquet-cpp"
 _NEW_CALENDAR_WRITERS = (_ARROW_WRITER, "DuckDB", "Polars")
 
@@ -255,6 +257,9 @@ def open_file(
     source: str | pa.NativeFile, metadata: pq.FileMetaData, buffer_size: int = 2**20
 ) -> pq.ParquetFile:
     """Open a file to be streamed, through a buffer of this size for each of its columns."""
+    groups = map(metadata.row_group, range(metadata.num_row_groups))
+    if all(group.total_byte_size < _SMALL_CHUNK_BYTES * group.num_columns for group in groups):
+        buffer_size = 0
     return pq.ParquetFile(
         source,
         metadata=metadata,

@@ -127,10 +127,8 @@ def from_scalars(columns: list[pa.Array], is_float32: bool) -> pa.Array:
     for at, column in enumerate(columns):
         by_type[column.type].append(at)
     for positions in by_type.values():  # a call for each column would cost more than its values
-        joined, shape = (
-            as_numbers(pa.concat_arrays([columns[at] for at in positions])),
-            (len(positions), count),
-        )
+        joined = as_numbers(pa.concat_arrays([columns[at] for at in positions]))
+        shape = len(positions), count
         values[positions] = _filled(joined).reshape(shape)
         if joined.null_count:
             missing[positions] = _nulls(joined).reshape(shape)

@@ -44,7 +44,7 @@ def decimal_mark(tally: Tally, names: Sequence[str], delimiter: str) -> str:
     mark = "," if sure[","].sum() > sure["."].sum() else "."
     other = _OTHER[mark]
     if sure[other].sum() * _STRAY > sure[mark].sum():
-        point, comma = (names[np.argmax(sure[either] > 0)] for either in ".,")
+        point, comma = (names[int(np.argmax(sure[either] > 0))] for either in ".,")
         raise InputError(
             f"Column {point!r} has decimal points and column {comma!r} has decimal commas. "
             "Give --decimal . or --decimal , and cells written the other way become bad rows."
@@ -55,7 +55,7 @@ def decimal_mark(tally: Tally, names: Sequence[str], delimiter: str) -> str:
     for doubt in doubts:
         if (is_unsure := tally.of(f"unsure {doubt}", f"unsure exact {doubt}") > 0).any():
             raise InputError(
-                f"Column {names[np.argmax(is_unsure)]!r} has numbers written like 1{doubt}234, "
+                f"Column {names[int(np.argmax(is_unsure))]!r} has numbers written like 1{doubt}234, "
                 "which can be a little over one or over a thousand. Name the decimal mark: "
                 "--decimal . or --decimal ,"
             )

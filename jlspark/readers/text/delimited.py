@@ -218,7 +218,7 @@ def _kinds(
     if not (options.input_cols or options.decimal or options.fitted.columns):
         # Where vectors are expected, 1,2,3 and 100 200 300 are lists, and not grouped digits.
         are_lists = 2 * tally.of("decorated", "grouped .", "spaced") > tally.without()
-        for at in np.flatnonzero(are_lists | no_rows):
+        for at in np.flatnonzero(are_lists | no_rows).tolist():
             kinds[at] = ColumnKind.VECTOR if holds_vectors(names[at], options) else kinds[at]
         # An embedding need have no brackets: 0.1 0.2 0.3. Two numbers are more often a place.
         for at in (at for at, kind in enumerate(kinds) if kind is ColumnKind.TEXT):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -13,8 +13,9 @@ import pyarrow as pa
 from jlspark.engines.arrow.types import MAX_DECIMAL_DIGITS
 
 STRING = r'"[^"\\]*(?:\\[\s\S][^"\\]*)*"?'
+_REQUOTED = {"'": '"', '"': '\\"', "\\'": "'"}
 #: Spark's options for text that is not quite JSON: a pattern, and how to respell what it matches.
-LENIENT = {
+LENIENT: dict[str, tuple[str, Callable[[str], str]]] = {
     "allowsinglequotes": (
         r"'[^'\\]*(?:\\.[^'\\]*)*'?",
         lambda text: re.sub(r"\\.|['\"]", lambda at: _REQUOTED.get(at[0], at[0]), text),
@@ -23,7 +24,6 @@ LENIENT = {
     "allowunquotedfieldnames": (r"(?<![\w$])[\w$]+(?=\s*:)", json.dumps),
     "allownumericleadingzeros": (r"(?<![\w.])0+(?=[0-9])", lambda _: ""),
 }
-_REQUOTED = {"'": '"', '"': '\\"', "\\'": "'"}
 _LONG_DIGITS = 20  # as Spark counts them, when it widens a long to a decimal
 
 
