@@ -8,11 +8,10 @@ from pathlib import Path
 import pytest
 
 from jlspark import InputError
+from tests.jvm import PLAIN
 from tests.support import decaying, write_parquet
 
 COMMAND = [sys.executable, "-m", "jlspark"]
-# Spark's launcher leaves these in the environment of a process that has started a session.
-PLAIN = {k: v for k, v in os.environ.items() if not k.startswith(("PYSPARK_", "SPARK_"))}
 
 
 @pytest.mark.parametrize("java, message", [(None, "holds no bin/java"), ("1.7.0", "is version 7")])
@@ -32,6 +31,7 @@ LOCAL_JOB = """
 import sys, jlspark
 from jlspark.cli.main import run
 assert run(["reduce", "in", "out", "--rank", "2"]) == 0
+assert run(["reduce", "in.csv", "from-text", "--rank", "1"]) == 0
 assert jlspark.fit("in", rank=2).n_rows == jlspark.load("out").n_rows == 50
 assert not {"pyspark", "py4j", "sklearn"} & set(sys.modules)
 """
@@ -39,6 +39,7 @@ assert not {"pyspark", "py4j", "sklearn"} & set(sys.modules)
 
 def test_a_local_job_needs_no_java_and_imports_no_pyspark(tmp_path):
     write_parquet(tmp_path / "in", decaying(50, 4))
+    (tmp_path / "in.csv").write_text("a,b\n1,2\n3,5\n")
     line = [sys.executable, "-c", LOCAL_JOB]
     done = subprocess.run(line, env=NO_JAVA, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0 and "local engine" in done.stderr, done.stderr

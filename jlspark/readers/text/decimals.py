@@ -54,8 +54,9 @@ def decimal_mark(tally: Tally, names: Sequence[str], delimiter: str) -> str:
         doubts.append(mark)
     for doubt in doubts:
         if (is_unsure := tally.of(f"unsure {doubt}", f"unsure exact {doubt}") > 0).any():
+            name = names[int(np.argmax(is_unsure))]
             raise InputError(
-                f"Column {names[int(np.argmax(is_unsure))]!r} has numbers written like 1{doubt}234, "
+                f"Column {name!r} has numbers written like 1{doubt}234, "
                 "which can be a little over one or over a thousand. Name the decimal mark: "
                 "--decimal . or --decimal ,"
             )

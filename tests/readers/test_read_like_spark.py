@@ -1,0 +1,87 @@
+"""JSON and ORC as Python reads them, beside Spark's own readers."""
+
+import datetime
+import decimal
+
+import pyarrow as pa
+import pytest
+from pyarrow import orc
+
+from jlspark.core.errors import InputError, NeedsSparkError
+from jlspark.engines.spark.schema import arrow_schema
+from jlspark.readers.local import read_local
+from jlspark.readers.options import ReadOptions
+from tests.readers.reading import rows
+
+#: Each field's values, one for each line, of which the last calls for another type than the first.
+DRIFTING = {
+    "widened": ["1", "2", "2.5"],
+    "text": ["1", "true", '"x"'],
+    "hash": ["1", "-2", "18446744073709551615"],
+    "time": ['"2020-01-01"', '"2020-01-01 10:00:00"', "null"],
+    "late": ["null", "null", '[{"t": "2020-01-01"}]'],
+    "lists": ["[]", "[null, 1]", "[0.5]"],
+    "struct": ['{"b": 1}', '{"a": [1], "e": {}}', '{"b": "x"}'],
+    "mixed": ['{"a":1}', "[1,2]", '"x"'],
+    "nothing": ["null", "null", "null"],
+    "escaped": ['"\\u00e9\\n"', '"\\ud83d\\ude00"', "'single'"],
+}
+
+
+@pytest.mark.parametrize("block_bytes", [16, 2**22])
+def test_json_has_sparks_types_and_values(spark, tmp_path, set_block_bytes, block_bytes):
+    path = tmp_path / "rows.jsonl"
+    fields = sorted({**DRIFTING, "features": ["[1.5]", "[2]", "[3]"]}.items())
+    lines = (", ".join(f'"{name}": {values[at]}' for name, values in fields) for at in range(3))
+    path.write_text("".join(f"{{{line}}}\n" for line in lines))
+    set_block_bytes(block_bytes)
+    opened, expected = read_local(str(path), ReadOptions()), spark.read.json(str(path))
+    assert opened.frame.schema.types[:-1] == arrow_schema(expected.schema).types
+    [batch] = (
+        pa.Table.from_batches(opened.frame.batches(opened.frame.pieces, range(len(fields)), [], 9))
+        .combine_chunks()
+        .to_batches()
+    )
+    found = [tuple(row.values())[:-1] for row in batch.to_pylist()]
+    assert found == [tuple(row.asDict(True).values()) for row in expected.collect()]
+
+
+def test_orc_that_spark_wrote_gives_sparks_rows(spark, tmp_path):
+    columns = [
+        "id",
+        "array(float(id), 0.5f) AS features",
+        "named_struct('a', id, 'b', nullif('x', 'x')) AS pair",
+        "CAST(id / 4 AS decimal(9, 2)) AS price",
+        "date_add(DATE '2020-02-28', int(id)) AS day",
+        "CAST('é' AS BINARY) AS raw",
+        "int(id % 2) AS part",
+    ]
+    path = str(tmp_path / "rows")
+    spark.range(0, 4, 1, 1).selectExpr(*columns).write.partitionBy("part").orc(path)
+    found = sorted(rows(read_local(path, ReadOptions())))
+    assert found == sorted(map(tuple, spark.read.orc(path).collect()))
+    assert found[1][3:5] == (decimal.Decimal("0.25"), datetime.date(2020, 2, 29))
+
+
+@pytest.mark.parametrize(
+    ("cell", "why"),
+    [
+        (datetime.datetime(2020, 1, 1), "times or intervals"),
+        ([datetime.date(2020, 1, 1)], "times or intervals"),
+        (datetime.date(1500, 1, 1), "before 1582"),
+    ],
+)
+def test_orc_that_only_spark_can_interpret_is_left_to_it(tmp_path, cell, why):
+    orc.write_table(pa.table({"features": [[1.0]], "when": [cell]}), tmp_path / "a.orc")
+    with pytest.raises(NeedsSparkError, match=why):
+        read_local(str(tmp_path), ReadOptions())
+
+
+def test_orc_in_many_stripes_is_read_whole_or_refused(tmp_path):
+    path, table = tmp_path / "a.orc", pa.table({"id": range(5000), "x": map(float, range(5000))})
+    orc.write_table(table, path, stripe_size=1024, batch_size=500)
+    opened = read_local(str(path), ReadOptions())
+    assert len(opened.frame.pieces) > 1 and rows(opened) == [(at, at) for at in range(5000)]
+    path.write_bytes(path.read_bytes()[:-9])
+    with pytest.raises((InputError, NeedsSparkError), match=r"a\.orc"):
+        read_local(str(path), ReadOptions())
