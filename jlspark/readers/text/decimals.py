@@ -96,5 +96,5 @@ def spoils_row(cells: pa.Array, forms: Array, mark: str, allows_missing: bool) -
     """Tell which cells must not pass for empty: they would be filled, or look like numbers."""
     is_stray = ~among(forms, *number_forms(mark), *ABSENT)
     if not allows_missing and is_stray.any():
-        is_stray[is_stray] = matches(cells.filter(is_stray), _LOOKALIKE)
+        is_stray[is_stray] = matches(pc.filter(cells, is_stray), _LOOKALIKE)
     return is_stray

@@ -104,7 +104,7 @@ def forms_of(cells: pa.Array) -> Array:
     for position, pattern in enumerate(FORMS.values()):
         if len(unknown) and (is_form := matches(shapes, f"^(?:{pattern})$")).any():
             forms[unknown[is_form]] = position
-            shapes, unknown = shapes.filter(~is_form), unknown[~is_form]
+            shapes, unknown = pc.filter(shapes, ~is_form), unknown[~is_form]
     return np.asarray(forms.take(encoded.indices.to_numpy()))
 
 

@@ -47,7 +47,7 @@ class JsonParser:
         for data in blocks:
             lines, faults = section.decoded_lines(sections.split(data, b"\n"))
             if (is_blank := matches(lines, BLANK)).any():
-                lines, faults = lines.filter(~is_blank), faults[~is_blank]
+                lines, faults = pc.filter(lines, ~is_blank), faults[~is_blank]
             if self.is_vectors:
                 yield JsonBlock(section, lines, faults, {"features": lines})
             else:
@@ -65,7 +65,7 @@ class JsonParser:
         is_closed = flags(pc.ends_with(trimmed, "}")) | ("allowcomments" in self.lenient)
         faults[(faults == 0) & ~(flags(pc.starts_with(trimmed, "{")) & is_closed)] = Fault.MALFORMED
         is_sound = faults == 0
-        sound = trimmed if is_sound.all() else trimmed.filter(is_sound)
+        sound = trimmed if is_sound.all() else pc.filter(trimmed, is_sound)
         if (table := _read_by_arrow(sound)) is not None:
             arrays = (spread(column.combine_chunks(), is_sound) for column in table.columns)
             columns = dict(zip(table.schema.names, arrays, strict=True))

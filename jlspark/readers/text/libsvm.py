@@ -155,9 +155,9 @@ def _parse(section: Section, chunks: Iterable[bytes]) -> Iterator[_PairBlock]:
         halves = pc.split_pattern(lines, "#", max_splits=1)
         bodies = pc.ascii_trim_whitespace(pc.list_element(halves, 0))
         is_row = ~matches(bodies, BLANK)
-        lines, faults, bodies = lines.filter(is_row), faults[is_row], bodies.filter(is_row)
+        lines, faults, bodies = pc.filter(lines, is_row), faults[is_row], pc.filter(bodies, is_row)
         faults[(faults == 0) & ~matches(bodies, _LINE)] = Fault.MALFORMED
-        halves = halves.filter(is_row)
+        halves = pc.filter(halves, is_row)
         has_comment = halves.value_lengths().to_numpy() > 1
         comments = spread(pc.list_slice(halves, 1, 2).flatten(), has_comment)
         yield _block(section, lines, faults, bodies, pc.ascii_ltrim_whitespace(comments))
@@ -185,7 +185,7 @@ def _block(
         indices, values, owners = indices[is_kept], values[is_kept], owners[is_kept]
     every = np.arange(len(lines) + 1)
     columns = {
-        "label": spread(words.filter(is_label), np.isin(every[:-1], rows[is_label])),
+        "label": spread(pc.filter(words, is_label), np.isin(every[:-1], rows[is_label])),
         "qid": spread(parts.take(starts[is_qid] + 1), np.isin(every[:-1], rows[is_qid])),
         "comment": only(comments, flags(pc.not_equal(comments, ""))),
     }

@@ -84,7 +84,7 @@ class DelimitedParser:
         faults[(faults == Fault.NONE) & records.is_open[skip:]] = Fault.OPEN_QUOTE
         faults[(faults == Fault.NONE) & (has_extra | (stops - starts < width))] = Fault.MALFORMED
 
-        lines, faults, starts = lines.filter(is_row), faults[is_row], starts[is_row]
+        lines, faults, starts = pc.filter(lines, is_row), faults[is_row], starts[is_row]
         is_sound = faults == Fault.NONE
         if is_sound.all() and len(cells.index) == len(starts) * width:
             cells.index = cells.index.reshape(-1, width)

@@ -101,7 +101,7 @@ class _Survey(NamedTuple):
 
     @staticmethod
     def of(summarise: Callable[[Any], Any], block: Block) -> _Survey:
-        is_ascii = flags(pc.string_is_ascii(block.lines.filter(block.faults > Fault.GARBLED)))
+        is_ascii = flags(pc.string_is_ascii(pc.filter(block.lines, block.faults > Fault.GARBLED)))
         rows = Counter({block.section.number: len(block.lines)})
         has_garbled = Fault.GARBLED in block.faults
         return _Survey(
