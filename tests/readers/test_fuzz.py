@@ -1,4 +1,4 @@
-"""Seeded fuzzing of the text parsers. FUZZ_FILES=20000 runs it at length."""
+"""Seeded fuzzing of the text parsers. JLSPARK_FUZZ_FILES=5000 runs it at length."""
 
 import csv
 import faulthandler
@@ -15,7 +15,7 @@ from jlspark.readers.local import read_local
 from jlspark.readers.options import ReadOptions
 from tests.readers.reading import rows
 
-FILES = int(os.environ.get("FUZZ_FILES", 40))
+FILES = int(os.environ.get("JLSPARK_FUZZ_FILES", 40))
 SAMPLES = {
     "plain.csv": 'id,name,a,b\n1,"Zoë, ""Z""",1.5,2\n2,"two\nlines",-3e2,NA\n3,x,4,5\nTotal,,1,7\n',
     "european.csv": "Title\n\nid;a;b\r\n1;1.234,5;2\r\n2;3,5;1 000\r\n3;-1;\r\n",
