@@ -38,7 +38,7 @@ _READERS = {
 }
 
 
-_WIDE_FORMATS = ("csv", "parquet", "orc")
+_WIDE_FORMATS = ("csv", "parquet")
 
 
 def _file(name: str, make: Callable[[], Array]) -> Path:
@@ -82,7 +82,7 @@ def _reduce(path: Path, rank: int = 5) -> tuple[float, float]:
 def cold() -> None:
     cases = [("Fashion-MNIST, CSV", _fashion(), 5, 1)]
     cases += [("10,000 x 768, JSON Lines", _embeddings(10_000), 32, 1)]
-    for format in ("csv", "parquet"):
+    for format in _WIDE_FORMATS:
         cases += [(f"100 x {n:,}, {format}", _genes(n, format), 5, 0.5) for n in (20_000, 60_000)]
     rows, out = [], data.SCRATCH / "cold.parquet"
     for title, path, rank, least in cases:

@@ -36,6 +36,9 @@ class OrcFiles(ArrowSource):
         super().__init__(pa.schema([*own, *keys]))
         if len({name.lower() for name in self.schema.names}) < len(self.schema):
             raise NeedsSparkError(f"two columns of {paths[0]} or of its folders have one name")
+        nested = {field.name.partition(".")[0] for field in own if field.type.num_fields}
+        if dotted := next((n for n in own.names if "." in n and n.split(".")[0] in nested), None):
+            raise NeedsSparkError(f"pyarrow could take the column {dotted!r} for a nested field")
         if timed := next(filter(_has_times, own), None):
             raise NeedsSparkError(f"the ORC column {timed.name!r} holds times or intervals")
         self.partition_names = [key.name for key in keys]

@@ -77,6 +77,12 @@ def test_orc_that_only_spark_can_interpret_is_left_to_it(tmp_path, cell, why):
         read_local(str(tmp_path), ReadOptions())
 
 
+def test_an_orc_column_is_not_taken_for_the_nested_field_of_its_name(tmp_path):
+    orc.write_table(pa.table({"a.b": [1.0], "a": [{"b": 2.0}]}), tmp_path / "a.orc")
+    with pytest.raises(NeedsSparkError, match="nested field"):
+        read_local(str(tmp_path), ReadOptions())
+
+
 def test_orc_in_many_stripes_is_read_whole_or_refused(tmp_path):
     path, table = tmp_path / "a.orc", pa.table({"id": range(5000), "x": map(float, range(5000))})
     orc.write_table(table, path, stripe_size=1024, batch_size=500)

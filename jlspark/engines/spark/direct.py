@@ -75,7 +75,11 @@ class FetchedInputs:
     def has(self, part: Part) -> bool:
         if isinstance(part, Selection):
             return any(part.paths == selection.paths for selection in self.selections)
-        return part in self.paths
+        return part in self._path_set
+
+    @cached_property
+    def _path_set(self) -> set[FieldPath]:
+        return set(self.paths)
 
     def batches(
         self, layout: Sequence[Part | None], batches: Iterable[pa.RecordBatch]
