@@ -108,6 +108,7 @@ def fold_without_a_cache(spark, monkeypatch):
     def fold_sum(first, again):
         class Leaves:
             persist = unpersist = refuse
+            sparkSession = spark
 
             def __init__(self, *arguments):
                 self.frames = (
