@@ -1,6 +1,7 @@
 """Tables with a column for each feature, and the limits on text."""
 
 import gzip
+import weakref
 
 import numpy as np
 import pandas as pd
@@ -75,3 +76,16 @@ def test_text_is_parsed_again_where_the_spill_has_no_room(
     lines = "".join(f"{at},{at}.5\n" for at in range(100))
     opened = read(tmp_path / "a.csv", f"a,b\n{lines}".encode())
     assert rows(opened) == rows(opened) == [(at, at + 0.5, None) for at in range(100)]
+
+
+def test_carried_columns_do_not_keep_their_blocks_in_memory(tmp_path, monkeypatch):
+    def recorded(*arguments, **options):
+        maps.append(weakref.ref(made := original(*arguments, **options)))
+        return made
+
+    maps, original = [], spill.mmap.mmap
+    monkeypatch.setattr(spill.mmap, "mmap", recorded)
+    source = read(tmp_path / "a.jsonl", b'{"id": 7, "features": [1.5, 2]}\n').frame
+    (batch,) = source.batches(source.pieces, [0], [], 10)
+    assert batch.column(0).to_pylist() == [7]
+    assert [held() for held in maps] == [None]

@@ -47,7 +47,8 @@ class TextColumns(ABC, Generic[B]):
     ) -> Iterator[pa.RecordBatch]:
         """Yield the carried columns, the inputs and the unreadable lines, for a `Decoder`."""
         for block in (block for block in blocks if len(block.lines)):
-            columns = [self.column(block, at) for at in carried]
+            # Copies, or a writer that gathers a row group would keep all its blocks in memory.
+            columns = [pa.concat_arrays([self.column(block, at)]) for at in carried]
             columns += [self.input(block, selection) for selection in inputs]
             batch = by_position([*columns, only(block.lines, self.is_unreadable(block))])
             yield from (batch[part] for part in slices(len(batch), rows))
