@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.json
 
 from jlspark.core.errors import InputError
-from jlspark.core.limits import MAX_JSON_DEPTH, check_text_columns
+from jlspark.core.limits import MAX_JSON_DEPTH, MAX_TEXT_COLUMNS, check_text_columns
 from jlspark.core.matrix import Array
 from jlspark.engines.arrow import types
 from jlspark.readers.text import json_values, sections
@@ -60,7 +60,7 @@ class JsonParser:
         return json_values.columns_of(objects, {name: dtype})[name]
 
     def _objects(self, section: Section, lines: pa.Array, faults: Array) -> JsonBlock:
-        _refuse_deep_nesting(section, lines)
+        _refuse_past_limits(section, lines)
         trimmed = pc.ascii_trim_whitespace(lines)
         is_closed = flags(pc.ends_with(trimmed, "}")) | ("allowcomments" in self.lenient)
         faults[(faults == 0) & ~(flags(pc.starts_with(trimmed, "{")) & is_closed)] = Fault.MALFORMED
@@ -128,13 +128,16 @@ def _structure(data: bytes) -> tuple[Array, Array]:
     return letters, np.cumsum(steps, dtype=np.int32)
 
 
-def _refuse_deep_nesting(section: Section, lines: pa.Array) -> None:
-    """Refuse what would overflow the stack of a parser, or of a reader of the output."""
+def _refuse_past_limits(section: Section, lines: pa.Array) -> None:
+    """Refuse what would take a parser minutes, or overflow its stack or a later reader's."""
     _, offsets, data = lines.buffers()
     openings = np.flatnonzero((np.frombuffer(data or b"", np.uint8) | _CURLY) == ord("{"))
     starts = np.frombuffer(offsets, np.int32, len(lines) + 1)
-    for at in np.flatnonzero(np.diff(np.searchsorted(openings, starts)) > MAX_JSON_DEPTH):
-        if _structure(lines[int(at)].as_py().encode())[1].max() > MAX_JSON_DEPTH:
+    may_be_deep = np.diff(np.searchsorted(openings, starts)) > MAX_JSON_DEPTH
+    for at in np.flatnonzero(may_be_deep | (np.diff(starts) > 4 * MAX_TEXT_COLUMNS)):
+        letters, depths = _structure(lines[int(at)].as_py().encode())
+        check_text_columns(np.count_nonzero(depths[letters == ord(":")] == 1), section.file.path)
+        if depths.max() > MAX_JSON_DEPTH:
             raise InputError(
                 f"{section.file.path} has JSON that is nested more than {MAX_JSON_DEPTH} deep, "
                 "which is the limit. Flatten it, or write the deep part as a string."
