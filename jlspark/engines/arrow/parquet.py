@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate, groupby
+from itertools import accumulate, chain, groupby
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jlspark.core.errors import InputError, NeedsSparkError
+from jlspark.core.matrix import slices
 from jlspark.engines.arrow import checksums, logical_types, types
 from jlspark.engines.arrow.failures import explaining_read_errors
 from jlspark.engines.arrow.source import BatchSource
@@ -29,6 +30,8 @@ _FRAME_BYTES = 12
 _SIGNATURE_BYTES = 28  # a nonce and a GCM tag
 #: In a file of very many columns, chunks this small are read faster whole than through a buffer.
 _SMALL_CHUNK_BYTES = 2**12
+#: A column's decoder can outweigh its values, so a short row group opens this many at a time.
+_OPEN_COLUMNS = 2**10
 _ARROW_WRITER = "parquet-cpp"
 _NEW_CALENDAR_WRITERS = (_ARROW_WRITER, "DuckDB", "Polars")
 
@@ -168,15 +171,16 @@ class ParquetFiles(BatchSource):
                 keys = {self._positions[key.lower()]: value for key, value in values.items()}
                 in_file = sorted((index.columns[at], at) for at in positions if at not in keys)
                 in_file = [(column, at) for column, at in in_file if column >= 0]
-                leaves = [leaf for column, _ in in_file for leaf in index.leaves(column)]
+                leaves = [index.leaves(column) for column, _ in in_file]
                 absent = {*positions}.difference(at for _, at in in_file)
                 fill = {at: pa.scalar(keys.get(at), self.schema.field(at).type) for at in absent}
                 with open_file(path, index.metadata) as file:
                     for _, group in file_pieces:  # one at a time, or pyarrow keeps those it read
-                        verify_checksums(path, file, group, leaves)
-                        for batch in read_group(file, group, leaves, rows):
-                            columns = {at: pa.repeat(cell, len(batch)) for at, cell in fill.items()}
-                            for (_, at), column in zip(in_file, batch.columns, strict=True):
+                        verify_checksums(path, file, group, list(chain(*leaves)))
+                        for parts in _read_in_parts(file, group, leaves, rows):
+                            count, read = len(parts[0]), chain(*(part.columns for part in parts))
+                            columns = {at: pa.repeat(cell, count) for at, cell in fill.items()}
+                            for (_, at), column in zip(in_file, read, strict=True):
                                 columns[at] = _conformed(column, self.schema.field(at), path)
                             yield columns
 
@@ -282,6 +286,16 @@ def read_group(
         yield batch
     if rows_left:
         raise pa.ArrowInvalid("it holds a different number of rows than its footer says")
+
+
+def _read_in_parts(
+    file: pq.ParquetFile, group: int, leaves: list[range], rows: int
+) -> Iterator[tuple[pa.RecordBatch, ...]]:
+    """Like `read_group`, but each batch is in parts side by side. `leaves` are each column's."""
+    if len(leaves) <= _OPEN_COLUMNS or file.metadata.row_group(group).num_rows > rows:
+        return zip(read_group(file, group, list(chain(*leaves)), rows))
+    runs = (list(chain(*leaves[part])) for part in slices(len(leaves), _OPEN_COLUMNS))
+    return zip(*(list(read_group(file, group, run, rows)) for run in runs), strict=True)
 
 
 def _byte_range(column: Any) -> tuple[int, int]:
