@@ -15,6 +15,9 @@ from jlspark.readers.native import is_table, read_arrays, read_native, read_tabl
 from jlspark.readers.options import TEXT_FORMATS, Input, ReadOptions
 from jlspark.readers.text.spark_scan import open_text
 
+#: Options for types that only Spark's own reader of JSON infers.
+_JSON_TYPING = ("infertimestamp", "prefersdecimal")
+
 
 def read_input(spark: SparkSession, source: str, options: ReadOptions) -> Input:
     """Open a file, folder, glob or table, and find its features."""
@@ -41,7 +44,8 @@ def read_input(spark: SparkSession, source: str, options: ReadOptions) -> Input:
 def _read_files(spark: SparkSession, format: str, source: InputPath, options: ReadOptions) -> Input:
     if format in ("npy", "arrow"):
         return read_arrays(spark, format, source, options)
-    if format not in TEXT_FORMATS:
+    has_spark_types = any(options.options.get(key, "").lower() == "true" for key in _JSON_TYPING)
+    if format not in TEXT_FORMATS or (format == "json" and has_spark_types):
         if options.format and not source.glob and not files.some_files(source.root):
             raise files.no_files(source)
         return read_native(spark, format, source, options)

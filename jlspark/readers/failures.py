@@ -32,6 +32,7 @@ _REMEDIES = {
         "A column is of a type that this Spark does not know, such as VARIANT. Write it as text, "
         "or upgrade Spark."
     ),
+    "native zStandard": "This Spark cannot unpack Zstandard. Use --engine local, gzip or bzip2.",
     "PATH_NOT_FOUND": "Check the path.",
 }
 

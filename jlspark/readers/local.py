@@ -36,7 +36,8 @@ from jlspark.storage.path import StoragePath
 _TEXT_OPTIONS = {
     *("sep", "delimiter", "header", "quote", "escape", "comment", "nullvalue", "multiline"),
     *("numfeatures", "inferschema", "primitivesasstring", "allowsinglequotes", "allowcomments"),
-    *("allowunquotedfieldnames", "allownumericleadingzeros"),
+    *("allowunquotedfieldnames", "allownumericleadingzeros", "allownonnumericnumbers"),
+    "allowbackslashescapinganycharacter",
 }
 #: A file, with the key=value folders on the way to it.
 _ListedFile = tuple[StoragePath, tuple[str, ...]]

@@ -23,12 +23,13 @@ main.main("fit", "in", "out", "--rank", "1", "--engine", "{engine}")
 """
 
 
-def interrupted(folder, number, stuck, grace, engine="local"):
+def interrupted(folder, number, stuck, grace, engine="local", more=()):
     """Return the exit code, standard error, and the line that `stuck` printed."""
     write_parquet(folder / "in", decaying(9, 4))
     line = [sys.executable, "-uc", SCRIPT.format(stuck=stuck, grace=grace, engine=engine)]
+    env = {**PLAIN, **dict(more)}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen(line, cwd=folder, env=PLAIN, start_new_session=True, **pipes) as process:
+    with subprocess.Popen(line, cwd=folder, env=env, start_new_session=True, **pipes) as process:
         try:
             said = process.stdout.readline()
             (os.killpg if number == signal.SIGINT else os.kill)(process.pid, number)
@@ -56,6 +57,18 @@ def test_a_jvm_that_does_not_stop_is_killed(tmp_path):
     sys.modules["pyspark"] = of(SparkContext=of(_gateway=of(proc=jvm)))
     print(); time.sleep(999)"""
     assert "killed after 1 seconds" in interrupted(tmp_path, signal.SIGTERM, stuck, 1)[1]
+
+
+def test_a_jvm_that_is_still_starting_is_killed(tmp_path):
+    launcher = tmp_path / "spark/bin/spark-submit"
+    launcher.parent.mkdir(parents=True)
+    launcher.write_text("#!/bin/sh\nsleep 0.3; echo $$; exec sleep 999")
+    launcher.chmod(0o755)
+    home = {"SPARK_HOME": str(tmp_path / "spark")}
+    code, _, jvm = interrupted(tmp_path, signal.SIGTERM, "pass", 60, "spark", home)
+    assert code == 1
+    with pytest.raises(ProcessLookupError):
+        os.kill(int(jvm), 0)
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""JSON and ORC as Python reads them, beside Spark's own readers."""
+"""JSON, CSV and ORC as Python reads them, beside Spark's own readers."""
 
 import datetime
 import decimal
@@ -9,6 +9,7 @@ from pyarrow import orc
 
 from jlspark.core.errors import InputError, NeedsSparkError
 from jlspark.engines.spark.schema import arrow_schema
+from jlspark.readers.dispatch import read_input
 from jlspark.readers.local import read_local
 from jlspark.readers.options import ReadOptions
 from tests.readers.reading import rows
@@ -44,6 +45,51 @@ def test_json_has_sparks_types_and_values(spark, tmp_path, set_block_bytes, bloc
     )
     found = [tuple(row.values())[:-1] for row in batch.to_pylist()]
     assert found == [tuple(row.asDict(True).values()) for row in expected.collect()]
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("[{'a':'x]','features':[1.5]},{'a':'5\" y','features':[2.5]}]", {"multiLine": "true"}),
+        (
+            '[{"a":"//", /* it\'s,\n] */ "features":[1.5]},\n// ]\n{"a":"y","features":[2.5]}]',
+            {"multiLine": "true", "allowComments": "true"},
+        ),
+        ('/* c */ {"a":1,"features":[1.5]}\n{"a":2,"features":[2.5]}', {"allowComments": "true"}),
+        (r'{"a":"\q\\q\n","features":[1.5]}', {"allowBackslashEscapingAnyCharacter": "true"}),
+        ('{"a":+INF,"features":[1.5]}\n{"a":-INF,"features":[2.5]}', {}),
+        ('{"a":1,"features":[1.5]};{"a":2,"features":[2.5]}', {"lineSep": ";"}),
+    ],
+)
+def test_json_takes_sparks_options(spark, tmp_path, text, options):
+    (path := tmp_path / "a.json").write_text(text)
+    found = rows(read_input(spark, str(path), ReadOptions(options=options)))
+    assert found == [
+        (*row, None) for row in spark.read.options(**options).json(str(path)).collect()
+    ]
+
+
+def test_spark_infers_the_times_in_json_if_asked(spark, tmp_path):
+    (path := tmp_path / "a.json").write_text('{"a":"2020-01-01T10:00:00","features":[1.5]}')
+    opened = read_input(spark, str(path), ReadOptions(options={"inferTimestamp": "true"}))
+    assert opened.frame.dtypes[0] == ("a", "timestamp")
+
+
+def test_nested_names_that_spark_would_confuse_are_refused(tmp_path):
+    (path := tmp_path / "a.json").write_text('{"s":[{"a":1,"A":2}],"features":[1.5]}')
+    with pytest.raises(InputError, match="more than one column named 'a'"):
+        read_local(str(path), ReadOptions())
+
+
+def test_a_quote_in_a_comment_opens_nothing(open_input, tmp_path):
+    (path := tmp_path / "a.csv").write_text('a,t\n1.5,x\n# sizes,"big\n2.5,"y\n# z"\n3.5,5"\n')
+    found = rows(open_input(path, options={"comment": "#"}))
+    assert found == [(1.5, "x", None), (2.5, "y\n# z", None), (3.5, '5"', None)]
+
+
+def test_ebcdic_has_its_own_line_ends(open_input, tmp_path):
+    (path := tmp_path / "a.csv").write_bytes("a,b\n1,2\n3,4\n".encode("cp037"))
+    assert rows(open_input(path, encoding="cp037")) == [(1, 2, None), (3, 4, None)]
 
 
 def test_orc_that_spark_wrote_gives_sparks_rows(spark, tmp_path):

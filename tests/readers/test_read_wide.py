@@ -9,6 +9,7 @@ import pytest
 
 import jlspark
 from jlspark.core import limits
+from jlspark.engines.arrow import parquet
 from jlspark.engines.local import spill
 from jlspark.readers.local import read_local
 from jlspark.readers.options import ReadOptions
@@ -76,6 +77,22 @@ def test_text_is_parsed_again_where_the_spill_has_no_room(
     lines = "".join(f"{at},{at}.5\n" for at in range(100))
     opened = read(tmp_path / "a.csv", f"a,b\n{lines}".encode())
     assert rows(opened) == rows(opened) == [(at, at + 0.5, None) for at in range(100)]
+
+
+def test_objects_that_are_used_as_maps_come_in_short_blocks(tmp_path):
+    lines = "".join(f'{{"features": [{at}.5], "counts": {{"w{at}": 1}}}}\n' for at in range(1100))
+    source = read(tmp_path / "a.jsonl", lines.encode()).frame
+    batches = [batch.column(0) for batch in source.batches(source.pieces, [0], [], 10**6)]
+    assert max(map(len, batches)) == 256
+    assert [row for batch in batches for (row,) in batch.to_pylist()] == list(np.arange(0.5, 1100))
+
+
+def test_a_short_row_group_is_read_a_few_columns_at_a_time(tmp_path, monkeypatch):
+    monkeypatch.setattr(parquet, "_OPEN_COLUMNS", 2)
+    table = pd.DataFrame({"s": [{"a": 1, "b": 2}] * 3, "x": [1.5, 2, 3], "y": [4, 5, 6], "z": 7})
+    table.to_parquet(tmp_path / "a.parquet", row_group_size=2)
+    found = rows(read_local(str(tmp_path / "a.parquet"), ReadOptions()))
+    assert found == [((1, 2), 1.5, 4, 7), ((1, 2), 2, 5, 7), ((1, 2), 3, 6, 7)]
 
 
 def test_carried_columns_do_not_keep_their_blocks_in_memory(tmp_path, monkeypatch):

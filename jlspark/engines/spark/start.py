@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from typing import IO
@@ -87,6 +88,9 @@ def _start(settings: dict[str, str], log: IO[bytes] | None) -> SparkSession:
     try:
         with _stderr_to(log), _keeping_ctrl_c():
             return SparkSession.builder.config(map=dict(settings)).getOrCreate()
+    except KeyboardInterrupt as interrupt:
+        _kill_launched(interrupt)
+        raise
     except Exception as error:
         check_java()
         log_text = ""
@@ -99,6 +103,15 @@ def _start(settings: dict[str, str], log: IO[bytes] | None) -> SparkSession:
             f"Spark did not start: {cause[:LONGEST_CAUSE].rstrip('. ')}. Check --master and "
             "--conf; --verbose shows its log."
         ) from None
+
+
+def _kill_launched(interrupt: KeyboardInterrupt) -> None:
+    """End a JVM that pyspark was waiting for. Only its launcher knows it, and it would stay."""
+    for frame, _ in traceback.walk_tb(interrupt.__traceback__):
+        for value in frame.f_locals.values() if frame.f_code.co_name == "launch_gateway" else ():
+            if isinstance(value, subprocess.Popen):
+                value.kill()
+                value.wait()
 
 
 @contextmanager

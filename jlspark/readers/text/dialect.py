@@ -44,6 +44,8 @@ class Dialect:
     escape: str = '"'
     #: Whether a quoted cell may hold line breaks.
     is_multiline: bool = True
+    #: What starts a line that is no row, and in which a quote means nothing.
+    comment: str = ""
 
     def split(self, data: bytes) -> Records:
         """Split whole records in UTF-8."""
@@ -97,6 +99,8 @@ class Dialect:
             rb"%b(?:(?<![^\r\n]%b)|(?<=%b%b))%b" % (opening, opening, separator, opening, rest)
             for opening, rest in zip(map(re.escape, rests), rests.values(), strict=True)
         ]
+        if cells and (comment := re.escape(self.comment.encode())):
+            cells.insert(0, rb"%b(?<![^\r\n]%b)[^\r\n]*" % (comment, comment))
         return re.compile(b"(%b)" % b"|".join(cells)) if cells else None
 
     @property

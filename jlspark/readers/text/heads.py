@@ -77,7 +77,7 @@ class Head:
 
 def read_head(spark: SparkSession | None, file: StoragePath, options: ReadOptions) -> Head:
     """Read enough of `file` to tell how it is laid out."""
-    data, whole = _first_bytes(spark, file, options.skip_rows or 0)
+    data, whole = _first_bytes(spark, file, options)
     for magic, problem in _NOT_TEXT.items():
         if data.startswith(magic):
             raise InputError(f"{file} {problem}.")
@@ -147,8 +147,11 @@ class _Stream(io.RawIOBase):
         return len(data)
 
 
-def _first_bytes(spark: SparkSession | None, file: StoragePath, skipped: int) -> tuple[bytes, bool]:
+def _first_bytes(
+    spark: SparkSession | None, file: StoragePath, options: ReadOptions
+) -> tuple[bytes, bool]:
     """Return the first lines and perhaps part of the next, and whether they are all there is."""
+    skipped, line_end = options.skip_rows or 0, options.options.get("linesep", "").encode()
     if file.name.endswith(COMPRESSED) and file.name.rpartition(".")[2] not in _CODECS:
         if spark is None:
             raise NeedsSparkError(f"only Hadoop unpacks {file.name}")
@@ -157,7 +160,8 @@ def _first_bytes(spark: SparkSession | None, file: StoragePath, skipped: int) ->
         return b"".join(bytes(row[0]) + b"\n" for row in rows), len(rows) <= skipped + _HEAD_LINES
     data, due, stored = bytearray(), _CHUNK_BYTES, file.size()
     for chunk in content(file, _CHUNK_BYTES, 0, stored):
-        data += chunk
+        # Spark splits at a separator that is given, and its workers then see line feeds.
+        data += chunk.replace(line_end, b"\n") if line_end.strip(b"\r\n") else chunk
         if len(data) < due:
             continue
         lengths = list(map(len, data.splitlines()))

@@ -5,10 +5,11 @@ from __future__ import annotations
 import json
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,7 @@ from jlspark.readers.text.scan import TextFiles
 
 #: A column's name, then the name in each struct on the way down to a nested field.
 _Path = Sequence[str]
-_NOT_APPLIED = ("mode", "prefersdecimal", "infertimestamp", "dropfieldifallnull", "samplingratio")
+_NOT_APPLIED = ("mode", "dropfieldifallnull", "samplingratio", "timestampformat", "dateformat")
 _STRINGS = pa.list_(pa.string())
 
 
@@ -153,7 +154,11 @@ def _parser(text: TextFiles) -> JsonParser:
             f"{text.source.text} is one JSON document, not JSON Lines. Write one object on each "
             "line, or one array of objects."
         )
-    settings = {"allowsinglequotes": "true", **text.options.options}
+    settings = {
+        "allowsinglequotes": "true",
+        "allownonnumericnumbers": "true",
+        **text.options.options,
+    }
     lenient = [key for key in LENIENT if settings.get(key, "").lower() == "true"]
     is_array, is_vectors = (bool(re.match(rf"\[\s*{first}", start)) for first in (r"\{", "[-0-9]"))
     return JsonParser(is_array, is_vectors, lenient)
@@ -171,12 +176,22 @@ def _fields(text: TextFiles, dtypes: dict[str, pa.DataType]) -> list[pa.Field]:
         )
     check_text_columns(len(fields), text.source.text)
     refuse_repeats((field.name for field in fields), text.source.text)
+    if text.options.carries:  # Spark could not read the output
+        for names in chain.from_iterable(_nested_names(field.type) for field in fields):
+            refuse_repeats(names, f"An object in {text.source.text}")
     keys = (key for key, colon in re.findall(rf"({STRING})(\s*:)?", text.heads[0].text) if colon)
     order: dict[str, int] = {}
     for key in dict.fromkeys(keys):
         with suppress(ValueError):
             order.setdefault(json.loads(key), len(order))
     return sorted(fields, key=lambda field: order.get(field.name, len(order)))
+
+
+def _nested_names(dtype: pa.DataType) -> Iterator[Iterable[str]]:
+    if dtype.num_fields:
+        yield fields_of(dtype)
+    for at in range(dtype.num_fields):
+        yield from _nested_names(dtype.field(at).type)
 
 
 def _settled(dtype: pa.DataType, all_text: bool) -> pa.DataType | None:

@@ -20,7 +20,12 @@ LENIENT: dict[str, tuple[str, Callable[[str], str]]] = {
         r"'[^'\\]*(?:\\.[^'\\]*)*'?",
         lambda text: re.sub(r"\\.|['\"]", lambda at: _REQUOTED.get(at[0], at[0]), text),
     ),
-    "allowcomments": (r"//.*|/\*.*?(?:\*/|$)", lambda _: " "),
+    "allowcomments": (r"//[^\r\n]*|/\*[\s\S]*?(?:\*/|$)", lambda _: " "),
+    "allowbackslashescapinganycharacter": (
+        STRING,
+        lambda text: re.sub(r'(\\["\\/bfnrtu])|\\', r"\1", text),
+    ),
+    "allownonnumericnumbers": (r"\+?INF\b|\+Infinity", lambda _: "Infinity"),
     "allowunquotedfieldnames": (r"(?<![\w$])[\w$]+(?=\s*:)", json.dumps),
     "allownumericleadingzeros": (r"(?<![\w.])0+(?=[0-9])", lambda _: ""),
 }
@@ -46,7 +51,7 @@ def parsed_object(line: str, lenient: Collection[str] = ()) -> dict[str, Any] | 
 
 
 def _respelled(line: str, lenient: Collection[str]) -> str:
-    pattern = "|".join([STRING, *(f"(?P<{key}>{LENIENT[key][0]})" for key in lenient)])
+    pattern = "|".join([*(f"(?P<{key}>{LENIENT[key][0]})" for key in lenient), STRING])
     return re.sub(
         pattern, lambda at: LENIENT[at.lastgroup][1](at[0]) if at.lastgroup else at[0], line
     )

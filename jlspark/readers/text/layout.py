@@ -102,7 +102,10 @@ def _dialect(head: Head, options: ReadOptions) -> Dialect:
     backslashed = rf'\\"[^",;|\t\r\n{re.escape(options.delimiter or "")}]'
     escape = escape or ("\\" if re.search(backslashed, head.text) else quote)
     is_multiline = options.options.get("multiline", "").lower() != "false"
-    separated_by = partial(Dialect, quote=quote, escape=escape, is_multiline=is_multiline)
+    comment = options.options.get("comment", "")
+    separated_by = partial(
+        Dialect, quote=quote, escape=escape, is_multiline=is_multiline, comment=comment
+    )
     if options.delimiter is not None:
         return separated_by(options.delimiter)
     dialects = [separated_by(delimiter) for delimiter in ",\t;|" if delimiter in head.text]

@@ -52,7 +52,8 @@ class TextFile:
     @property
     def can_be_split(self) -> bool:
         """Whether any line can be found and decoded without those before it."""
-        return not self.encoding.startswith(("utf-16", "utf-32", "utf-7", "iso2022", "hz"))
+        has_state = self.encoding.startswith(("utf-7", "iso2022", "hz"))
+        return not has_state and "\n".encode(self.encoding) == b"\n"
 
 
 @dataclass(frozen=True)

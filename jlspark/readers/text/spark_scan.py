@@ -129,6 +129,8 @@ class _LineReader(Generic[B]):
             keys = tuple(values[:1].cast(dtype)[0] for values, dtype in pairs)
             lines = (run.column(0).to_pylist() for run in chain([first], runs))
             chunks = (file.line_end.join([*some, b""]) for some in lines)
+            if file.line_end.decode(file.encoding, "ignore").strip():  # a letter, in EBCDIC
+                chunks = (chunk.removesuffix(file.line_end) for chunk in chunks)
             yield from self.parse(Section(file, keys, is_first=start == 0), chunks)
 
     def batches(
