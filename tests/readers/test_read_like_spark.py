@@ -87,6 +87,11 @@ def test_a_quote_in_a_comment_opens_nothing(open_input, tmp_path):
     assert found == [(1.5, "x", None), (2.5, "y\n# z", None), (3.5, '5"', None)]
 
 
+def test_brackets_keep_the_spaces_around_them(tmp_path):
+    (path := tmp_path / "a.csv").write_text("a,t\n1.5,x\n2.5,y\n3.5, [1] \n")
+    assert rows(read_local(str(path), ReadOptions()))[2] == (3.5, " [1] ", None)
+
+
 def test_ebcdic_has_its_own_line_ends(open_input, tmp_path):
     (path := tmp_path / "a.csv").write_bytes("a,b\n1,2\n3,4\n".encode("cp037"))
     assert rows(open_input(path, encoding="cp037")) == [(1, 2, None), (3, 4, None)]

@@ -140,8 +140,8 @@ class Dialect:
 
     def _unquoted(self, enclosed: list[bytes]) -> list[bytes]:
         quote, escape = self.quote.encode() or _ENCLOSED, self.escape.encode()
-        cells, size = (cell.strip(b" ") for cell in enclosed), len(quote)
-        joined = _ENCLOSED.join([c[size:-size] if c[:size] == quote else c for c in cells])
+        cells, size = ((cell, cell.strip(b" ")) for cell in enclosed), len(quote)
+        joined = _ENCLOSED.join([c[size:-size] if c[:size] == quote else bare for bare, c in cells])
         if escape and escape != quote:  # an escape may itself be escaped
             joined = joined.replace(escape * 2, _BREAK)
         return joined.replace(escape + quote, quote).replace(_BREAK, escape).split(_ENCLOSED)
