@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from jlspark.workflows.merge import merge as merge
     from jlspark.workflows.models import load as load
     from jlspark.workflows.models import save as save
+    from jlspark.workflows.neighbors import neighbors as neighbors
     from jlspark.workflows.project import project as project
     from jlspark.workflows.reduce import reduce as reduce
     from jlspark.workflows.solvers import check_product as check_product
@@ -68,6 +69,7 @@ else:  # each name above is imported on first use
             "workflows.kmeans": "kmeans",
             "workflows.merge": "merge",
             "workflows.models": "load save",
+            "workflows.neighbors": "neighbors",
             "workflows.project": "project",
             "workflows.reduce": "reduce",
             "workflows.solvers": "check_product lstsq matmul sketch_rows",

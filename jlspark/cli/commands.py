@@ -17,7 +17,7 @@ from jlspark.workflows.job.options import OPTIONS
 from jlspark.workflows.job.run import JobResult
 from jlspark.workflows.kmeans import cluster
 from jlspark.workflows.merge import merge_models
-from jlspark.workflows.neighbors import neighbors
+from jlspark.workflows.neighbors import find_neighbors
 from jlspark.workflows.plan import plan
 from jlspark.workflows.project import project
 from jlspark.workflows.reduce import reduce
@@ -30,9 +30,9 @@ _Job = Callable[..., JobResult[Any]]
 _JSON_KEYS = {"evaluate": "evaluation", "inspect": "model", "plan": "plan"}
 _HOLDS_MODEL = "OUTPUT is a Parquet folder, with the model in OUTPUT/_model."
 _NEIGHBORS_PATHS = (
-    "CODES is an output of `encode`, `reduce`, `project` or `transform`, or plain vectors. QUERIES "
-    "holds vectors like the original ones, and the reading options are for it. OUTPUT is a Parquet "
-    "folder, with a row for each query and neighbour."
+    "STORED is plain vectors, or an output of `encode`, `reduce`, `project` or `transform`. "
+    "QUERIES holds vectors like the original ones. The reading options are for it, or with --self "
+    "for STORED. OUTPUT is a Parquet folder, with a row for each query and neighbour."
 )
 _EVALUATE_INPUT = (
     "Sampled rows of INPUT are the queries. Their exact neighbours in it are the truth."
@@ -100,7 +100,7 @@ COMMANDS = (
     _command("fit", fit_model),
     _command("project", project, _HOLDS_MODEL),
     _command("encode", encode, f"{_HOLDS_MODEL} `jlspark neighbors` searches it."),
-    _command("neighbors", neighbors, _NEIGHBORS_PATHS, "codes input output"),
+    _command("neighbors", find_neighbors, _NEIGHBORS_PATHS, "codes input output"),
     _command("evaluate", evaluate_model, _EVALUATE_INPUT, "input"),
     _command("regress", regress, "`jlspark transform` then writes its predictions."),
     _command("kmeans", cluster, f"{_HOLDS_MODEL} The model holds the centres."),

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -34,3 +37,34 @@ def hash_rows(rows: Matrix, seed: int) -> Array:
     else:
         sums = np.einsum("ij,j->i", words, splitmix(seed, np.arange(rows.shape[1])))
     return mix(sums ^ splitmix(seed, np.array([rows.shape[1]])))
+
+
+def hash_batch(batch: Sequence[Any], seed: int) -> Array:
+    """Hash each row of a matrix together with its cells in any further Arrow columns."""
+    rows, *columns = batch
+    return hash_columns(columns, hash_rows(rows, seed))
+
+
+def hash_columns(columns: Sequence[Any], keys: Array) -> Array:
+    """Mix Arrow columns of plain values into `keys`."""
+    for column in columns:
+        is_null = column.is_null().to_numpy(zero_copy_only=False)
+        keys = mix(keys + splitmix(1, _cell_words(column))) + is_null
+    return keys
+
+
+def _cell_words(column: Any) -> Array:
+    import pyarrow as pa  # slow to import, and only carried columns need it
+
+    if column.type == pa.bool_() or pa.types.is_decimal(column.type):
+        column = column.cast(pa.string())
+    if pa.types.is_primitive(column.type):
+        whole = column.view(pa.type_for_alias(f"uint{column.type.bit_width}"))
+        return np.asarray(whole.fill_null(0).to_numpy())
+    cells = column.cast(pa.large_binary()).fill_null(b"")
+    _, offsets, data = cells.buffers()
+    starts = np.frombuffer(offsets, np.int64, len(cells) + 1, 8 * cells.offset)
+    letters = np.frombuffer(data or b"", np.uint8)[starts[0] : starts[-1]]
+    places = np.arange(starts[0], starts[-1]) - np.repeat(starts[:-1], np.diff(starts))
+    terms = np.concatenate([np.zeros(1, np.uint64), splitmix(2, 256 * places + letters)])
+    return np.asarray(np.diff(np.cumsum(terms)[starts - starts[0]]))

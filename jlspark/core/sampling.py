@@ -8,13 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from jlspark.core import bits
-from jlspark.core.blocks import stack
-from jlspark.core.hashing import hash_rows
+from jlspark.core import batches, bits
+from jlspark.core.hashing import hash_batch
 from jlspark.core.matrix import Array, Matrix
 from jlspark.core.table import Batch, SideFold, Table
 
@@ -33,9 +31,8 @@ class Sample:
     def rows(self) -> Matrix:
         return self.columns[0]
 
-    def take(self, indices: Array) -> Sample:
-        columns = (c[indices] if hasattr(c, "shape") else c.take(indices) for c in self.columns)
-        return Sample(self.keys[indices], tuple(columns))
+    def take(self, indices: Array | slice) -> Sample:
+        return Sample(self.keys[indices], batches.take(self.columns, indices))
 
 
 EMPTY = Sample(np.empty(0, np.uint64))
@@ -47,8 +44,8 @@ class Sampler:
 
     size: int
     seed: int = 0
-    #: Key a row by its values. Equal rows then count once, and the order and partitions of the
-    #: table do not matter. Otherwise each copy of a row has its own chance.
+    #: Key a row by its values and carried columns. Equal rows then count once, and the order and
+    #: partitions of the table do not matter. Otherwise each copy of a row has its own chance.
     distinct: bool = False
     #: Maps a batch of chosen rows to the columns that the sample holds. Workers run it.
     keep: Callable[[Batch], Batch] = tuple
@@ -59,9 +56,9 @@ class Sampler:
         return Reservoir(self, partition)
 
     def merge(self, *samples: Sample) -> Sample:
-        columns = zip(*(sample.columns for sample in samples if sample.columns), strict=True)
+        columns = batches.concatenate(*(sample.columns for sample in samples if sample.columns))
         keys = np.concatenate([sample.keys for sample in samples])
-        joined = Sample(keys, tuple(map(_concatenate, columns)))
+        joined = Sample(keys, columns)
         return joined.take(np.unique(joined.keys, return_index=True)[1][: self.size])
 
     def side_fold(self, n_rows: int) -> SideFold[Sample]:
@@ -74,10 +71,10 @@ class Sampler:
         """Sample in one pass, without counting the rows. Each task may return `size` of them."""
         return SideFold(self.start, self.merge).run(table, carry)
 
-    def draw(self, table: Table, carry: Sequence[str] = ()) -> Sample:
-        """Count the rows first, so that few but the sampled ones leave their partitions."""
+    def draw(self, table: Table, carry: Sequence[str] = (), n_rows: int = 0) -> Sample:
+        """Count the rows first, unless `n_rows` does, so that few others leave their partitions."""
         # With this margin, chance alone practically never leaves the sample short.
-        share = (1.1 * self.size + 100) / max(1, table.count())
+        share = (1.1 * self.size + 100) / max(1, n_rows or table.count())
         while True:
             sample = replace(self, share=share).fold(table, carry)
             if len(sample.keys) == self.size or share >= 1:
@@ -100,7 +97,7 @@ class Reservoir:
     def update(self, *batch: Matrix, weights: Array | None = None) -> None:
         """Offer rows. With `weights`, each draw picks a row in proportion to its weight."""
         if self._sampler.distinct:
-            keys = hash_rows(batch[0], self._sampler.seed)
+            keys = hash_batch(batch, self._sampler.seed)
         else:
             keys = self._random.random_raw(batch[0].shape[0])
         if weights is not None:
@@ -127,11 +124,3 @@ class Reservoir:
         self._pending, self._pending_rows, self._pending_values = [], 0, 0
         if len(self._sample.keys) == sampler.size:
             self._largest_key = self._sample.keys[-1]
-
-
-def _concatenate(pieces: Sequence[Any]) -> Any:
-    if hasattr(pieces[0], "shape"):
-        return stack(list(pieces))
-    import pyarrow as pa  # slow to import, and only carried columns need it
-
-    return pa.concat_arrays(pieces)

@@ -1,10 +1,11 @@
-"""Rows as an algorithm sees them, on any engine: a table with two primitives, fold and map."""
+"""Rows as an algorithm sees them, on any engine: a table to fold, to map or to shuffle."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, Generic, Literal, Protocol, TypeVar, cast
+from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeVar, cast
 
 from jlspark.core.counts import Counts
 from jlspark.core.matrix import Array, Matrix
@@ -125,8 +126,43 @@ class SideFold(Generic[S]):
         return table.fold(self.summarise, self.merge, size=self.size, carry=carry)
 
 
+class Message(NamedTuple):
+    """Anything that pickles, on its way to one of a shuffle's partitions."""
+
+    to: int
+    content: Any
+    #: Whether it must arrive after all the messages that are not late.
+    is_late: bool = False
+
+
+#: Takes a partition's number, and its batches or what it was sent.
+Send = Callable[[int, Iterator[Any]], Iterator[Message]]
+#: From what a partition was sent to Arrow tables.
+Tabulate = Callable[[Iterator[Any]], Iterator[Any]]
+
+
+class Shuffle(Protocol):
+    """Messages, gathered in numbered partitions. A partition streams its own, in no set order."""
+
+    def union(self, early: Shuffle) -> Shuffle:
+        """Join this shuffle of late messages with one of early ones, into as many partitions."""
+
+    def cached(self) -> AbstractContextManager[None]:
+        """Keep the messages for several passes."""
+
+    def fold(
+        self, summarise: Callable[[int, Iterator[Any]], S | None], merge: Merge[S]
+    ) -> S | None:
+        """Summarise each partition that was sent anything, and merge the summaries."""
+
+    def shuffle(self, send: Send, partitions: int) -> Shuffle: ...
+
+    def write(self, tabulate: Tabulate, schema: Any, to: Destination) -> int | None:
+        """Write tables of this Arrow schema as Parquet, and return their rows if that is known."""
+
+
 class Table(Protocol):
-    """Rows in partitions, which an algorithm can fold into a summary or map to new columns.
+    """Rows in partitions, which an algorithm can fold to a summary, map to new columns or shuffle.
 
     Summaries merge in partition order, so that a rerun gives the same bits. A pass raises an
     `InputError` if it reads different rows from the first pass.
@@ -148,6 +184,10 @@ class Table(Protocol):
     def counts(self) -> Counts:
         """The numbers of good and bad rows. They are zero until a pass has run."""
 
+    @property
+    def cores(self) -> int:
+        """About how many tasks run at once."""
+
     def fresh(self) -> Table:
         """Return a copy that forgets earlier passes, for a pass that will not read every row."""
 
@@ -167,6 +207,9 @@ class Table(Protocol):
         self, outputs: Sequence[Output], to: Destination, side_fold: SideFold[S] | None = None
     ) -> S | None:
         """Write the good rows with new columns, in one pass. Return the side fold's summary."""
+
+    def shuffle(self, send: Send, partitions: int, carry: Sequence[str] = ()) -> Shuffle:
+        """Turn each partition's batches, as a fold gets them, into messages to partitions."""
 
     def write_bad_rows(self, folder: str) -> int:
         """Write the skipped rows with all their columns and a reason, and return their count."""

@@ -19,8 +19,11 @@ from jlspark.readers.engines import Engine
 from jlspark.readers.options import Input, ReadOptions
 
 if TYPE_CHECKING:
+    import pyarrow as pa
+
     from jlspark.models.base import Model
 
+D = TypeVar("D", bound="Data")
 M = TypeVar("M", bound="Model")
 _NO_OPTIONS = ReadOptions(carries=False)
 
@@ -42,6 +45,14 @@ class Data:
         return isinstance(self.source.frame, BatchSource) and self.source.files is None
 
     @property
+    def schema(self) -> pa.Schema:
+        if isinstance(self.source.frame, BatchSource):
+            return self.source.frame.schema
+        from jlspark.engines.spark.schema import arrow_schema
+
+        return arrow_schema(self.source.frame.schema)
+
+    @property
     def reporter(self) -> Reporter:
         return LOG
 
@@ -56,6 +67,17 @@ class Data:
 
         opener = partial(open_files, frame, files) if files else partial(open_table, frame)
         return opener(*specs, on_bad_rows=self.on_bad_rows, reporter=self.reporter)
+
+    def with_source(self: D, source: BatchSource, spark: Any = None) -> D:
+        """Return other rows in memory. Spark's workers are sent them if they were sent these."""
+        files = self.source.files
+        if spark or files:
+            from jlspark.engines.spark.rows import FileTasks
+            from jlspark.engines.spark.session import parallelism
+
+            spark = spark or files.frame.sparkSession
+            files = FileTasks.of(spark, source, parallelism(spark), "another input is on Spark")
+        return replace(self, source=replace(self.source, frame=source, files=files))
 
     def with_layout(self, model: M) -> M:
         """Return a model of these rows, with what it should remember of how they were stored."""

@@ -19,7 +19,7 @@ from jlspark.search import neighbors, packing, report, reranking
 from jlspark.search.codebook import ESTIMATORS, Axes, Codebook
 from jlspark.search.metrics import METRICS, SearchSpace, require_nonzero
 from jlspark.search.nearest import Candidates
-from jlspark.search.neighbors import SearchSettings
+from jlspark.search.neighbors import SearchSettings, Wanted
 from jlspark.search.trellis import Trellis, runs
 from jlspark.storage.model_format import Parts
 
@@ -214,7 +214,7 @@ class Encoder(Model):
         batch = (stored, pa.array(np.arange(len(stored))))
         for part in neighbors.blocks(query_rows, min(depth, len(stored))):
             points = space.query_points(query_rows[part])
-            candidates = neighbors.scan(iter([batch]), space, points, depth)
+            candidates = neighbors.scan(iter([batch]), space, points, Wanted(depth))
             assert candidates is not None
             if rerank is not None:
                 candidates = self._rerank(candidates, query_rows[part], rerank, k)

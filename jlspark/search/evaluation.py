@@ -8,7 +8,6 @@ needs no ids.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -29,8 +28,8 @@ from jlspark.search import low_rank, nearest, neighbors, report, spaces
 from jlspark.search.encoder import Encoder, SampleRecall
 from jlspark.search.metrics import AS_GIVEN, ExactSearch, SearchSpace, valid_metric
 from jlspark.search.nearest import Candidates, NeighborCollector
+from jlspark.search.recall import interval
 
-_Z_95 = 1.959964  # a normal value lies within so many standard deviations 95% of the time
 #: The model's output is held for so many values at a time.
 _OUTPUT_VALUES = 2**22
 #: Distances tie if they differ by less than this share: for float32 rows, and for float64 ones.
@@ -158,20 +157,6 @@ def evaluate(
     n_queries, truth_words = len(sample.keys), exact.description
     trial = model.trial if isinstance(model, Encoder) else None
     return Evaluation(model.kind, k, metric, n_rows, n_queries, tuple(curve), trial, truth_words)
-
-
-def interval(hit_rates: Array, k: int) -> tuple[float, float]:
-    """Return Wilson's (1927) interval, for as many independent trials as give this variance.
-
-    A query's k neighbours are not independent, so that is between 1 and k trials per query.
-    """
-    mean, count = float(hit_rates.mean()), len(hit_rates)
-    variance = float(hit_rates.var(ddof=1)) if count > 1 else 0.0
-    trials = count * (min(k, max(1, mean * (1 - mean) / variance)) if variance > 1e-20 else 1)
-    correction = _Z_95**2 / trials
-    middle = (mean + correction / 2) / (1 + correction)
-    half_width = math.sqrt(correction * mean * (1 - mean) + correction**2 / 4) / (1 + correction)
-    return max(0.0, min(mean, middle - half_width)), min(1.0, max(mean, middle + half_width))
 
 
 def _spaces_by_rank(model: Model, metric: str) -> dict[int | None, SearchSpace]:

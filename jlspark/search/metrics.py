@@ -1,7 +1,8 @@
-"""The three measures of nearness, and the spaces in which rows are searched."""
+"""The measures of nearness, and the spaces in which rows are searched."""
 
 from __future__ import annotations
 
+from bisect import bisect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +15,8 @@ from jlspark.core.matrix import Array, Matrix, dense, is_zero, squared_norms
 from jlspark.core.table import Features, InputSpec, Role, RowMap
 
 METRICS = ("euclidean", "cosine", "inner_product")
+#: Only `neighbors` has this one, for bits that are searched as they stand.
+HAMMING = "hamming"
 #: What an exact search compares, unless a model prepares its rows.
 AS_GIVEN = "the rows as given"
 #: From rows to as many other rows, dense or sparse.
@@ -25,8 +28,22 @@ _IS_ZERO = (
 )
 
 
-def valid_metric(name: str) -> str:
-    return one_of("metric", name.replace("-", "_") if isinstance(name, str) else name, METRICS)
+def valid_metric(name: str, *more: str) -> str:
+    spelled = name.replace("-", "_") if isinstance(name, str) else name
+    return one_of("metric", spelled, (*METRICS, *more))
+
+
+def unpacked_bits(rows: Matrix) -> Array:
+    """Turn bytes, signed or not, into points whose squared distance counts the bits that differ."""
+    values = dense(rows)
+    if values.dtype != np.uint8:
+        if (is_odd := (values < -128) | (values > 255) | (values % 1 != 0)).any():
+            raise InputError(
+                f"The hamming metric compares packed bits, but a row holds {values[is_odd][0]:g}, "
+                "which is not a byte. Give a binary column, or lists like those of numpy.packbits."
+            )
+        values = values.astype(np.int16).astype(np.uint8)
+    return np.unpackbits(values, axis=1).astype(np.float32)
 
 
 def normalised_for(rows: Matrix, metric: str) -> Matrix:
@@ -69,6 +86,8 @@ class SearchSpace:
     @classmethod
     def of_vectors(cls, metric: str, prepare: MatrixMap = unchanged) -> SearchSpace:
         """Compare vectors with vectors. Under cosine, neither may be the zero vector."""
+        if metric == HAMMING:
+            return cls(metric, unpacked_bits, unpacked_bits)
         if metric != "cosine":
             return cls(metric, prepare, prepare)
 
@@ -89,10 +108,22 @@ class SearchSpace:
         return cls(metric, queries, stored, zero_test=zero_test)
 
     def distances(self, scores: Array) -> Array:
-        """Turn scores into Euclidean distances, 1 less the cosine, or negated inner products."""
+        """Turn scores into the metric's distances."""
         if self.metric == "euclidean":
             return np.asarray(np.sqrt(scores) * self.unit)
         return scores * self.unit**2 / (2 if self.metric == "cosine" else 1)
+
+    def max_score(self, distance: float) -> float:
+        """Return the greatest score within `distance`, to the last bit, by bisecting the floats."""
+        sign = -1 if distance < 0 else 1
+
+        def is_past(bits: int) -> bool:
+            with np.errstate(over="ignore"):
+                found = self.distances(sign * np.array(bits).view(np.float64))
+            return bool(found > distance if sign > 0 else found <= distance)
+
+        first = bisect(range(np.array(np.inf).view(np.int64)), False, key=is_past)
+        return sign * float(np.array(first - (sign > 0)).view(np.float64))
 
 
 @dataclass(frozen=True)

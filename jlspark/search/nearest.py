@@ -7,8 +7,8 @@ float64. Equal rows thus tie exactly, and ties go to the smaller id, whatever th
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,15 +21,19 @@ from jlspark.core.matrix import Array, Matrix, dense, slices, squared_norms
 _BLOCK_ROWS, _BLOCK_QUERIES = 2048, 512
 #: Pairs are scored this many values at a time, for the same reason.
 _PAIR_VALUES = 2**16
+#: So many pairs may wait to be scored. The longer they wait, the more of them are ruled out.
+_PENDING_PAIRS = 2**21
 #: Squared lengths between these are safe in float32.
 _FLOAT32_SAFE = (1e-25, 1e30)
-#: The median of so many queries is near enough to the middle of them all.
-_ORIGIN_QUERIES = 64
-#: float32 holds the median well enough within this many times the queries' spread of zero.
+#: The median of so many points is near enough to the middle of them all.
+_ORIGIN_POINTS = 64
+#: float32 holds the median well enough within this many times the points' spread of zero.
 _MAX_OFFSET = 1e3
 
 #: From the numbers of some queries, and of as many points, to a value for each such pair.
 PairLabel = Callable[[Array, Array], Array]
+#: Each is some queries, by rising number, and a run of points to compare them with.
+Tiles = Iterable[tuple[Array, range]]
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,10 @@ class Candidates:
         pairs = pa.RecordBatch.from_arrays([pa.array(queries), pa.array(scores), *ids], names)
         order = pc.sort_indices(pairs, [(name, "ascending") for name in names]).to_numpy()
         order = order[_ranks_within_query(queries[order]) < k]
-        return cls(k, queries[order], scores[order], take(ids, order))
+        return cls(k, queries[order], scores[order], take(pairs.columns[2:], order))
+
+    def take(self, pairs: Array) -> Candidates:
+        return Candidates(self.k, self.queries[pairs], self.scores[pairs], take(self.ids, pairs))
 
     @property
     def ranks(self) -> Array:
@@ -80,86 +87,146 @@ def without_self(ids: Array, query_ids: Array) -> tuple[Array, Array]:
     return np.arange(len(ids))[:, np.newaxis], positions + (positions >= dropped)
 
 
+class ShiftedPoints:
+    """Points, and the same less an origin in their midst, so that no offset swamps a product."""
+
+    def __init__(self, points: Matrix, origin: Array | None) -> None:
+        self.points, self.origin = points, origin
+        self._shifted: dict[Any, tuple[Matrix, Array]] = {}
+        self.suits_float32 = False
+        if not sparse.issparse(points):
+            least, most = _FLOAT32_SAFE
+            self.suits_float32 = least < self.shifted(np.float32)[1].max() < most
+
+    @classmethod
+    def of(cls, points: Matrix, metric: str) -> ShiftedPoints:
+        shifts = metric != "inner_product" and not sparse.issparse(points)
+        return cls(points, _origin(points) if shifts else None)
+
+    def shifted(self, dtype: Any) -> tuple[Matrix, Array]:
+        """Return the points less the origin, and their squared lengths."""
+        if dtype not in self._shifted:
+            with np.errstate(over="ignore", invalid="ignore"):
+                rows = self.points if dtype is np.float32 else self.points.astype(dtype)
+                rows = (rows if self.origin is None else rows - self.origin).astype(
+                    dtype, copy=False
+                )
+                quickly = dtype is np.float32
+                squares = np.einsum("ij,ij->i", rows, rows) if quickly else squared_norms(rows)
+            self._shifted[dtype] = rows, squares.astype(np.float64)
+        return self._shifted[dtype]
+
+
 class NeighborCollector:
     """Keeps each query's k nearest as points arrive. Both come from a `SearchSpace`."""
 
-    def __init__(self, queries: Matrix, k: int, metric: str) -> None:
-        self._queries, self._k, self._metric = queries, k, metric
-        # Measured from the queries' middle, a large offset cannot swamp the product.
-        shifts = metric != "inner_product" and not sparse.issparse(queries)
-        self._origin = _origin(queries) if shifts else None
-        self._shifted = queries.astype(np.float64)
-        if self._origin is not None:
-            self._shifted -= self._origin
-        self._query_squares = squared_norms(self._shifted)
-        self._factors: dict[Any, Matrix] = {}
+    def __init__(
+        self, queries: Matrix | ShiftedPoints, k: int, metric: str, max_score: float = np.inf
+    ) -> None:
+        is_shifted = isinstance(queries, ShiftedPoints)
+        self._queries = queries if is_shifted else ShiftedPoints.of(queries, metric)
+        self._k, self._metric = k, metric
         #: No pair that scores above its query's limit can be among the best.
-        self._limits = np.full(queries.shape[0], np.inf)
+        self._limits = np.full(self._queries.points.shape[0], max_score)
         self.best: Candidates | None = None
 
     def add(self, points: Matrix, ids: Sequence[pa.Array], label: PairLabel | None = None) -> None:
         """Offer points. With `label`, each kept pair gets its value as one more id column."""
         for part in slices(points.shape[0], _BLOCK_ROWS):
-            block = in_format_of(self._queries, points[part])
-            queries, rows = self._candidates(block)
-            scores = pair_scores(self._queries, block, queries, rows, self._metric)
-            kept = scores <= self._limits[queries]
-            if not kept.any():
-                continue
-            queries, scores, rows = queries[kept], scores[kept], rows[kept] + part.start
-            labels = []
-            if label is not None:  # label only each query's best pairs, since many can tie
-                new = Candidates.best(self._k, queries, scores, [*take(ids, rows), pa.array(rows)])
-                queries, scores, rows = new.queries, new.scores, new.ids[-1].to_numpy()
-                labels = [pa.array(label(queries, rows))]
-            self._keep(Candidates(self._k, queries, scores, [*take(ids, rows), *labels]))
+            block = in_format_of(self._queries.points, points[part])
+            tiles = [(np.arange(len(self._limits)), range(block.shape[0]))]
+            for new in self._scored(ShiftedPoints(block, self._queries.origin), tiles):
+                queries, scores, rows, labels = new.queries, new.scores, new.ids[0] + part.start, []
+                if label is not None:  # label only each query's best pairs, since many can tie
+                    new = Candidates.best(self._k, queries, scores, [*take(ids, rows), rows])
+                    queries, scores, rows = new.queries, new.scores, new.ids[-1].to_numpy()
+                    labels = [pa.array(label(queries, rows))]
+                self._keep(Candidates(self._k, queries, scores, [*take(ids, rows), *labels]))
+
+    def add_tiles(self, points: ShiftedPoints, ids: Sequence[pa.Array], tiles: Tiles) -> None:
+        """Offer points with the queries' origin, each only to some queries, and once at most."""
+        for new in self._scored(points, tiles):
+            self._keep(replace(new, ids=take(ids, new.ids[0])))
 
     def result(self) -> Candidates:
         assert self.best is not None, "no point was added"
         return self.best
 
     def _keep(self, new: Candidates) -> None:
+        if self.best is not None and not len(new.scores):
+            return
         self.best = merge(new) if self.best is None else merge(self.best, new)
         last = self.best.ranks == self._k - 1
         self._limits[self.best.queries[last]] = self.best.scores[last]
 
-    def _candidates(self, block: Matrix) -> tuple[Array, Array]:
-        """Return the query and row numbers of every pair that may be among the best."""
-        block, squares = self._from_origin(block)
+    def _scored(self, points: ShiftedPoints, tiles: Tiles) -> Iterator[Candidates]:
+        """Yield, at least once, pairs within the limits. Their one id is the point's number."""
+        for queries, rows in self._candidates(points, tiles):
+            scores = pair_scores(self._queries.points, points.points, queries, rows, self._metric)
+            kept = scores <= self._limits[queries]
+            yield Candidates(self._k, queries[kept], scores[kept], [rows[kept]])
+
+    def _candidates(self, points: ShiftedPoints, tiles: Tiles) -> Iterator[tuple[Array, Array]]:
+        """Yield the query and point numbers of every pair that may be among the best."""
+        dtype = np.float32 if points.suits_float32 and self._queries.suits_float32 else np.float64
+        (left, query_squares), (right, squares) = (
+            self._queries.shifted(dtype),
+            points.shifted(dtype),
+        )
         # A score is this factor times the pair's product, plus this weight of their squares.
         factor, weight = (-1, 0.0) if self._metric == "inner_product" else (-2, 1.0)
-        if block.dtype not in self._factors:
-            self._factors[block.dtype] = (self._shifted * factor).astype(block.dtype)
         # Rounding moves a pair's score by at most `slack` times their squared lengths.
-        slack = (block.shape[1] + 8) * float(np.finfo(block.dtype).eps)
-        weight -= slack
-        row_terms, count = (weight * squares).astype(block.dtype), block.shape[0]
-        limits, pairs = self._limits - weight * self._query_squares, []
-        for part in slices(len(limits), _BLOCK_QUERIES):
-            lower = dense(self._factors[block.dtype][part] @ block.T)
-            lower += row_terms
-            is_candidate = lower <= _rounded_up(limits[part], block.dtype)
-            if count > self._k and np.count_nonzero(is_candidate) > 2 * self._k * len(is_candidate):
-                upper = lower + (2 * slack * squares).astype(block.dtype)
-                upper.partition(self._k - 1, axis=1)
-                kth_upper = upper[:, self._k - 1] + 2 * slack * self._query_squares[part]
-                is_candidate &= lower <= _rounded_up(kth_upper, block.dtype)
-            pairs.append(np.flatnonzero(is_candidate) + part.start * count)
-        return np.divmod(np.concatenate(pairs), count)
+        slack = (right.shape[1] + 8) * float(np.finfo(dtype).eps)
+        # Below, a score is less its query's term, and divided by the factor's size.
+        weight, slack, k = (weight - slack) / -factor, slack / -factor, self._k
+        terms, margins = (weight * squares).astype(dtype), 2 * slack * squares
+        limits = self._limits / -factor - weight * query_squares
+        pending, size = [(np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0))], 0
 
-    def _from_origin(self, block: Matrix) -> tuple[Matrix, Array]:
-        """Return the block less the origin, in float32 if safe, and its squared lengths."""
-        if not sparse.issparse(block):
-            with np.errstate(over="ignore", invalid="ignore"):
-                rounded = block if self._origin is None else block - self._origin
-                rounded = rounded.astype(np.float32, copy=False)
-                squares = np.einsum("ij,ij->i", rounded, rounded).astype(np.float64)
-            least, most = _FLOAT32_SAFE
-            if least < squares.max() < most and least < self._query_squares.max() < most:
-                return rounded, squares
-        block = block.astype(np.float64)
-        block = block if self._origin is None else block - self._origin
-        return block, squared_norms(block)
+        def survivors() -> tuple[Array, Array]:
+            queries, rows, lower = map(np.concatenate, zip(*pending, strict=True))
+            del pending[1:]
+            upper = lower + margins[rows] + 2 * slack * query_squares[queries]
+            np.minimum.at(limits, *_kth_of_each(queries, upper, k))
+            kept = lower <= limits[queries]
+            return queries[kept], rows[kept]
+
+        for queries, rows in _cut(tiles):
+            is_run = queries[-1] - queries[0] == len(queries) - 1
+            lower = dense(
+                left[slice(queries[0], queries[-1] + 1) if is_run else queries] @ right[rows].T
+            )
+            np.subtract(terms[rows], lower, out=lower)
+            is_candidate = lower <= _rounded_up(limits[queries], dtype)
+            if np.count_nonzero(is_candidate) > 2 * k * len(queries):
+                upper = lower + margins[rows].astype(dtype)
+                upper.partition(k - 1, axis=1)
+                kth_upper = upper[:, k - 1] + 2 * slack * query_squares[queries]
+                limits[queries] = np.minimum(limits[queries], kth_upper)
+                np.less_equal(lower, _rounded_up(limits[queries], dtype), out=is_candidate)
+            at = np.flatnonzero(is_candidate)
+            first, second = np.divmod(at, lower.shape[1])
+            pending.append((queries[first], second + rows.start, lower.ravel()[at]))
+            if (size := size + len(at)) > _PENDING_PAIRS:
+                yield survivors()
+                size = 0
+        yield survivors()
+
+
+def _cut(tiles: Tiles) -> Iterator[tuple[Array, slice]]:
+    for queries, rows in tiles:
+        for start in rows[::_BLOCK_ROWS]:
+            part = slice(start, min(start + _BLOCK_ROWS, rows.stop))
+            yield from ((queries[some], part) for some in slices(len(queries), _BLOCK_QUERIES))
+
+
+def _kth_of_each(queries: Array, values: Array, k: int) -> tuple[Array, Array]:
+    """Return the queries that have `k` values or more, and the kth smallest of each."""
+    order = np.argsort(values)
+    narrow = queries[order].astype(np.min_scalar_type(queries.max(initial=0)))  # to sort by radix
+    order = order[np.argsort(narrow, kind="stable")]
+    order = order[_ranks_within_query(queries[order]) == k - 1]
+    return queries[order], values[order]
 
 
 def in_format_of(queries: Matrix, points: Matrix) -> Matrix:
@@ -184,21 +251,21 @@ def take(columns: Sequence[pa.Array], rows: Array) -> list[pa.Array]:
     return [column.take(rows) for column in columns]
 
 
-def _origin(queries: Array) -> Array:
-    """Return the queries' median, which outliers do not move.
+def _origin(points: Array) -> Array:
+    """Return the points' median, which outliers do not move.
 
     It is in float32 if that holds it, so that float32 points stay so.
     """
-    sample = queries[:: max(1, len(queries) // _ORIGIN_QUERIES)]
+    sample = points[:: max(1, len(points) // _ORIGIN_POINTS)]
     median: Array = np.median(sample.astype(np.float64), axis=0)
     spread = np.median(squared_norms(sample - median))
-    is_near = queries.dtype == np.float32 or median @ median < _MAX_OFFSET**2 * spread
+    is_near = points.dtype == np.float32 or median @ median < _MAX_OFFSET**2 * spread
     return median.astype(np.float32) if is_near and median @ median < _FLOAT32_SAFE[1] else median
 
 
 def _rounded_up(limits: Array, dtype: Any) -> Array:
     with np.errstate(over="ignore"):
-        return np.asarray(np.nextafter(limits.astype(dtype), dtype.type(np.inf)))[:, np.newaxis]
+        return np.asarray(np.nextafter(limits.astype(dtype), dtype(np.inf)))[:, np.newaxis]
 
 
 def _ranks_within_query(queries: Array) -> Array:

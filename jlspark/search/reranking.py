@@ -28,14 +28,42 @@ _Scored = list[tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
+class OriginalsCheck:
+    """Refuses original rows that cannot stand for stored ones. It is sent to executors."""
+
+    #: Of the id columns.
+    names: Sequence[str]
+    #: Whether a row that is the zero vector, under cosine, is dropped or refused.
+    skips_zeros: bool
+
+    def require_one_each(self, matches: Array, ids: Sequence[pa.Array]) -> None:
+        if len(wrong := np.flatnonzero(matches != 1)):
+            raise InputError(
+                f"The vectors to rerank by have {matches[wrong[0]] or 'no'} good rows with "
+                f"{self._name(ids, wrong[0])}, where one is needed. Give the rows that were "
+                "encoded, and --id-cols that tell them apart."
+            )
+
+    def allow_zeros(self, zeros: Array, ids: Sequence[pa.Array]) -> None:
+        if zeros.any() and not self.skips_zeros:
+            raise BadRowError(
+                f"Bad row: the vector to rerank by with {self._name(ids, zeros.argmax())} is the "
+                f"zero vector, and so has no cosine with any other. {BadRowError.REMEDY}"
+            )
+
+    def _name(self, ids: Sequence[pa.Array], row: int | np.integer) -> str:
+        columns = zip(self.names, ids, strict=True)
+        return ", ".join(f"{name} = {column[int(row)].as_py()!r}" for name, column in columns)
+
+
+@dataclass(frozen=True)
 class Reranker:
     #: Its table skips bad rows, which have no stored row either, but not over zero vectors.
     originals: TableWithIds
     #: Which of a stored row's id columns identify the originals.
     id_positions: Sequence[int]
     exact: ExactSearch
-    #: Whether a shortlisted row that is the zero vector, under cosine, is dropped or refused.
-    skips_zeros: bool
+    check: OriginalsCheck
 
     def best(self, queries: Matrix, shortlist: Candidates, k: int) -> tuple[Candidates, bool]:
         """Return the best `k` of each query's shortlist, and whether a zero vector was dropped."""
@@ -44,18 +72,8 @@ class Reranker:
         for pairs, pair_scores in self._score(queries, shortlist.queries, ids):
             scores[pairs] = pair_scores
             np.add.at(matches, pairs, 1)
-        if len(wrong := np.flatnonzero(matches != 1)):
-            raise InputError(
-                f"The vectors to rerank by have {matches[wrong[0]] or 'no'} good rows with "
-                f"{self._name(ids, wrong[0])}, where one is needed. Give the rows that were "
-                "encoded, and --id-cols that tell them apart."
-            )
-        zeros = np.isnan(scores)
-        if zeros.any() and not self.skips_zeros:
-            raise BadRowError(
-                f"Bad row: the vector to rerank by with {self._name(ids, zeros.argmax())} is the "
-                f"zero vector, and so has no cosine with any other. {BadRowError.REMEDY}"
-            )
+        self.check.require_one_each(matches, ids)
+        self.check.allow_zeros(zeros := np.isnan(scores), ids)
         kept = np.flatnonzero(~zeros)
         kept_ids = nearest.take(shortlist.ids, kept)
         best = Candidates.best(k, shortlist.queries[kept], scores[kept], kept_ids)
@@ -64,7 +82,7 @@ class Reranker:
     def _score(self, queries: Matrix, query_of_pair: Array, ids: Sequence[pa.Array]) -> _Scored:
         """Score a pair once for each original row with its ids. A zero vector gives NaN."""
         numbers: dict[tuple[object, ...], int] = {}
-        id_of_pair = np.array([numbers.setdefault(key, len(numbers)) for key in _keys(ids)])
+        id_of_pair = np.array([numbers.setdefault(key, len(numbers)) for key in id_keys(ids)])
         n_pairs = len(id_of_pair)
         pairs_of_id = sparse.csr_matrix((np.ones(n_pairs, bool), (id_of_pair, np.arange(n_pairs))))
         space, zero_test = self.exact.space, self.exact.zero_test
@@ -81,7 +99,7 @@ class Reranker:
         def summarise(_: int, batches: Iterator[Batch]) -> _Scored:
             scored: _Scored = []
             for rows, *columns in batches:
-                keys = _keys(list(map(_cast, columns, types)))
+                keys = id_keys(list(map(cast_like, columns, types)))
                 id_numbers = np.array([numbers.get(key, -1) for key in keys])
                 shortlisted = np.flatnonzero(id_numbers >= 0)
                 for part in slices(len(shortlisted), _CHUNK_ROWS):
@@ -89,10 +107,6 @@ class Reranker:
             return scored
 
         return self.originals.table.fold(summarise, list.__add__, carry=self.originals.ids)
-
-    def _name(self, ids: Sequence[pa.Array], pair: int | np.integer) -> str:
-        columns = zip(self.originals.ids, ids, strict=True)
-        return ", ".join(f"{name} = {column[int(pair)].as_py()!r}" for name, column in columns)
 
 
 def exact_scores(
@@ -103,14 +117,14 @@ def exact_scores(
     return nearest.pair_scores(points, stored, left, right, space.metric)
 
 
-def _cast(column: pa.Array, stored_type: pa.DataType) -> pa.Array:
+def cast_like(column: pa.Array, stored_type: pa.DataType) -> pa.Array:
     """Match the stored ids' type, since a partition column may have been read as another."""
     with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
         return column.cast(stored_type)
     return column
 
 
-def _keys(ids: Sequence[pa.Array]) -> Iterator[tuple[object, ...]]:
+def id_keys(ids: Sequence[pa.Array]) -> Iterator[tuple[object, ...]]:
     return zip(*map(_comparable, ids), strict=True)
 
 

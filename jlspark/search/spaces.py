@@ -13,7 +13,7 @@ from jlspark.pca.model import LowRankModel
 from jlspark.search import compact, low_rank
 from jlspark.search.compact_model import CompactModel
 from jlspark.search.encoder import Encoder
-from jlspark.search.metrics import ExactSearch, SearchSpace, valid_metric
+from jlspark.search.metrics import ExactSearch, SearchSpace, unpacked_bits, valid_metric
 
 
 def space_of(model: Model | None, metric: str | None = None) -> SearchSpace:
@@ -43,7 +43,8 @@ def space_of(model: Model | None, metric: str | None = None) -> SearchSpace:
             )
         if is_given and metric != "cosine":
             raise InputError("Sign bits keep angles alone. Use the cosine metric, or leave it out.")
-        return _SignSpace("cosine", lambda r: _bits(apply(r)), _bits, 1 / model.output_dim)
+        unit = 1 / model.output_dim
+        return _SignSpace("cosine", lambda rows: unpacked_bits(apply(rows)), unpacked_bits, unit)
     if model.form not in ("array", "vector"):
         raise InputError(
             f"A {model.kind} model gives one number per row, in which there are no neighbours to "
@@ -78,8 +79,4 @@ class _SignSpace(SearchSpace):
     """A score counts the bits that differ, and `unit` is one bit's share of a straight angle."""
 
     def distances(self, scores: Array) -> Array:
-        return np.asarray(1 - np.cos(np.pi * self.unit * scores))
-
-
-def _bits(codes: Array) -> Array:
-    return np.unpackbits(codes, axis=1).astype(np.float32)
+        return np.asarray(1 - np.cos(np.minimum(np.pi * self.unit * scores, np.pi)))

@@ -1,209 +1,310 @@
-"""The job `neighbors`: the nearest stored rows to each query."""
+"""The job `neighbors`: the nearest stored rows to each query, or to each other."""
 
 from __future__ import annotations
 
+import json
+import math
 import tempfile
 import uuid
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-import numpy as np
 import pyarrow as pa
 
-from jlspark.core.errors import InputError
-from jlspark.core.matrix import Matrix
-from jlspark.core.table import InputSpec, Role, Table
-from jlspark.engines.arrow.columns import type_name
-from jlspark.engines.arrow.table import BatchTable
+from jlspark.core.errors import InputError, valid_seed
+from jlspark.core.matrix import is_spark
+from jlspark.core.table import Json
+from jlspark.engines.arrow.columns import ColumnNames
 from jlspark.engines.local.writer import write_file
-from jlspark.models.applying import OUTPUT_COL
 from jlspark.models.base import Model
-from jlspark.readers.options import ReadOptions
 from jlspark.search import neighbors as search
-from jlspark.search import spaces
-from jlspark.search.metrics import ExactSearch, SearchSpace
-from jlspark.search.nearest import Candidates
-from jlspark.search.neighbors import SearchSettings, TableWithIds
-from jlspark.search.reranking import Reranker
-from jlspark.storage.path import StoragePath
-from jlspark.workflows.job.inputs import JobInput, read_input, read_other_input
-from jlspark.workflows.job.outputs import published, publishing
-from jlspark.workflows.job.provenance import already_reduced, find_provenance, require_original
+from jlspark.search.join.matching import matched
+from jlspark.search.join.passes import Joined, join
+from jlspark.search.join.sides import ROW, RowFormat, Side
+from jlspark.search.join.tuning import MIN_QUERIES, Probing, Tuner
+from jlspark.search.metrics import SearchSpace
+from jlspark.search.neighbors import SearchSettings, Wanted
+from jlspark.workflows.job.outputs import PendingOutput, published, publishing
 from jlspark.workflows.job.run import Job, JobResult, running
+from jlspark.workflows.job.settings import documented, resolve_options
+from jlspark.workflows.search_inputs import SearchInputs, open_search
+
+#: The driver holds up to so many blocks of queries, which spares the stored rows a shuffle.
+MOST_BLOCKS = 16
 
 
-def neighbors(codes: str, queries: Any, output: str, **options: Any) -> JobResult[Model | None]:
-    """Find the nearest stored rows to each query."""
-    with running("neighbors", codes=codes, input=queries, output=output, **options) as job:
-        settings = job.parse(SearchSettings)
-        depth = settings.depth(job.options["rerank"] is not None)
-        model, column = find_provenance(job)
-        space = spaces.space_of(model, settings.metric)
-        exact = spaces.exact_search(model, settings.metric)
-        stored = _open_stored(job, model, column, space)
-        width = model.input_dim if model else stored.table.width
-        reranker = _open_reranker(job, model, exact, width, stored.ids)
-        rows = _read_queries(job, model, stored.table)
-        table = rows.table(exact.input(rows.features))
-        if table.width != width:
-            raise InputError(
-                f"The queries are {table.width:,} wide, but the stored rows were {width:,} wide. "
-                "Give vectors like the original ones: jlspark applies the model to them itself."
+@documented
+def neighbors(
+    stored: Any, queries: Any = None, *, output: str | PathLike[str] | None = None, **options: Any
+) -> Any:
+    """Find the nearest stored rows to each query, or to each other.
+
+    This does all that the command `jlspark neighbors` does.
+
+    Parameters
+    ----------
+    stored : path, table name, Spark DataFrame, array or in-memory table
+        Plain vectors, reduced rows or codes. Rows in memory with no id are named by position.
+    queries : the same kinds, optional
+        Vectors like the original ones. With none, the stored rows are joined to themselves, and
+        each is left out of its own list.
+    output : path, optional
+        A Parquet folder to publish the pairs in, whole or not at all.
+    features : str or list of str
+        Another name for `input_col` or `input_cols`: the queries' columns.
+    **options
+        The command's flags, with underscores.
+
+    Returns
+    -------
+    pyarrow.Table, Spark DataFrame or JobResult
+        A row for each pair: the ids of the query and of the neighbour, `rank` and `distance`. It
+        is a DataFrame, cached on disk, if either input is one. The metadata of `distance` has the
+        key "jlspark", with any measured recall as JSON. With `output`, the pairs are there, and
+        that is in the result's `record["searched"]`.
+
+    Examples
+    --------
+    >>> neighbors([[0, 0], [3, 4], [3, 5]], k=1).to_pylist()[0]
+    {'query_row': 0, 'neighbor_row': 1, 'rank': 1, 'distance': 5.0}
+    """
+    given = resolve_options(
+        "neighbors", {"codes": stored, "input": queries, "output": output, **options}
+    )
+    return _run(given | {"self": given["self"] or given["input"] is None})
+
+
+def find_neighbors(
+    stored: Any, queries: Any, output: Any, **options: Any
+) -> JobResult[Model | None]:
+    """Find the nearest stored rows to each query, or to each other."""
+    given = resolve_options(
+        "neighbors", {"codes": stored, "input": queries, "output": output, **options}
+    )
+    if given["self"] and queries is not None and output is None:
+        given |= {"input": None, "output": queries}
+    if given["output"] is None or (given["input"] is None and not given["self"]):
+        raise InputError(
+            f"neighbors needs a value for {'input' if given['output'] else 'output'!r}. Give "
+            "STORED, QUERIES and OUTPUT, or STORED and OUTPUT with --self."
+        )
+    result: JobResult[Model | None] = _run(given)
+    return result
+
+
+def _run(options: dict[str, Any]) -> Any:
+    if options["self"] and options["input"] is not None:
+        raise InputError(
+            "--self joins the stored rows to themselves. Leave it out, or the queries."
+        )
+    if options["k"] is None and options["max_distance"] is None:
+        options["k"] = SearchSettings.k
+    options["input"] = options["codes"] if options["self"] else options["input"]
+    with running("neighbors", **options) as job, ExitStack() as stack:
+        _check(job)
+        work = _Search.open(job)
+        if job.settings.output is None:
+            return work.returned(work.run(stack))
+        with publishing(job, work.inputs.rows, writes_files=True) as pending:
+            count = _write(work.run(stack), pending)
+        return published(job, work.inputs.rows, work.inputs.model, work.summary(count))
+
+
+def _check(job: Job) -> None:
+    options, settings = job.options, job.settings
+    job.parse(SearchSettings).depth(options["rerank"] is not None)
+    valid_seed(options["seed"])
+    if options["recall"] == 0:
+        raise InputError("A recall of 0 asks for no neighbours. Give a share such as 0.95.")
+    if options["self"] and options["query_id_cols"]:
+        raise InputError(
+            "In a self-join, --id-cols names the queries too. Leave out --query-id-cols."
+        )
+    if settings.partition_by and settings.output_table is None:
+        raise InputError("Only a table of pairs can be partitioned. Add --output-table.")
+    needs_output = settings.output_table or settings.model_output
+    if settings.output is None and (needs_output or settings.on_bad_rows == "quarantine"):
+        raise InputError("output_table, model_output and a quarantine need a folder. Give output=.")
+
+
+@dataclass
+class _Search:
+    job: Job
+    inputs: SearchInputs
+    n_queries: int
+    #: Whether both sides are shuffled. If not, the driver sends its queries to the stored rows.
+    is_join: bool
+
+    @classmethod
+    def open(cls, job: Job) -> _Search:
+        inputs, options = open_search(job), job.options
+        table, reranker = inputs.queries.table, inputs.reranker
+        n_queries, depth = table.count(), job.parse(SearchSettings).depth(reranker is not None)
+        values = max(table.nonzeros or table.width, inputs.exact.dense_width if reranker else 0)
+        is_join = options["self"] or n_queries > MOST_BLOCKS * search.block_size(values, depth)
+        if options["recall"] is not None or options["max_distance"] is not None:
+            # A shortlist would lose pairs that both of these promise.
+            is_join = is_join or n_queries >= MIN_QUERIES or reranker is not None
+        if is_join and inputs.is_on_two_engines:
+            inputs = open_search(job, on_spark=True)
+        names = [*(f"query_{n}" for n in inputs.queries.ids or [ROW]), "rank", "distance"]
+        columns = ColumnNames([*names, *(f"neighbor_{name}" for name in inputs.stored.ids)])
+        for name in job.settings.partition_by:
+            columns.position(name, "--partition-by names")
+        return cls(job, inputs, n_queries, is_join)
+
+    @property
+    def space(self) -> SearchSpace:
+        """The one whose distances are given out."""
+        return self.inputs.exact.space if self.inputs.reranker else self.inputs.space
+
+    def run(self, stack: ExitStack) -> Joined | Iterator[pa.Table]:
+        """Start the search. It ends as the result is read, inside `stack`."""
+        k, distance = self.job.options["k"], self.job.options["max_distance"]
+        if distance is not None and distance < 0 and self.space.metric != "inner_product":
+            raise InputError(f"No {self.space.metric} distance is negative. Raise --max-distance.")
+        if distance is not None and self.inputs.model and not self.inputs.reranker:
+            self.job.record.note(
+                "Distances are estimated, so pairs near --max-distance may be false or missing. "
+                "--rerank with the original vectors makes them exact."
             )
-        named_queries = TableWithIds(table, _ids(table, job.options["query_id_cols"]))
-        with publishing(job, rows, writes_files=True) as pending:
-            job.record.step("Reading the queries")
-            vectors, labels = _collect(named_queries)
-            rows.check_bad_rows()
-            blocks = _search(job, stored, space, vectors, depth, reranker)
-            for number, (part, best) in enumerate(blocks):
-                part_labels = {name: column[part] for name, column in labels.items()}
-                pairs = _pairs(best, part_labels, stored.ids, exact.space if reranker else space)
-                _write(pairs, pending.folder / f"part-{number:05}-{uuid.uuid4()}.parquet")
-            n_rows = stored.table.counts.good
-            searched = {"rows": n_rows, "metric": space.metric}
-            searched["distances_between"] = exact.description
-            job.record.content |= {"model": model and model.describe(), "searched": searched}
-        how = f", reranked from {depth:,}" if reranker else ""
-        each = f"{min(settings.k, n_rows):,} for each query, among {n_rows:,} rows"
-        precision = "exact" if reranker or model is None else "estimated"
-        lines = {"Neighbours": each + how, "Metric": space.metric}
-        lines["Distances"] = f"{precision}, for {exact.description}"
-        return published(job, rows, model, lines)
+        wanted = Wanted(k, math.inf if distance is None else self.space.max_score(distance))
+        return self._join(wanted, stack) if self.is_join else self._by_blocks(wanted)
 
+    def returned(self, pairs: Joined | Iterator[pa.Table]) -> Any:
+        tables = [] if isinstance(pairs, Joined) else list(pairs)
+        *fields, distance = pairs.schema if isinstance(pairs, Joined) else tables[0].schema
+        note = {"jlspark": json.dumps(self.job.record.content["searched"])}
+        schema = pa.schema([*fields, distance.with_metadata(note)])
+        if is_spark(self.job.engine.data):
+            from jlspark.engines.spark.shuffle import frame_of
 
-def _collect(queries: TableWithIds) -> tuple[Matrix, dict[str, pa.Array]]:
-    """Return the queries, and the columns that name them: their ids, or else their numbers."""
-    vectors, ids = search.collect(queries)
-    labels = dict(zip(queries.ids, ids, strict=True))
-    return vectors, labels or {"row": pa.array(range(vectors.shape[0]))}
+            if isinstance(pairs, Joined):
+                return cast(Any, pairs.shuffle).to_frame(pairs.tabulate, schema)
+            return frame_of(self.job.engine.spark(""), tables, schema)
+        table = _collected(pairs) if isinstance(pairs, Joined) else pa.concat_tables(tables)
+        return pa.Table.from_arrays(table.columns, schema=schema)
 
+    def summary(self, count: int | None) -> dict[str, str]:
+        options, inputs, searched = (
+            self.job.options,
+            self.inputs,
+            self.job.record.content["searched"],
+        )
+        most = options["k"] and min(options["k"], searched["rows"] - options["self"])
+        each = f"{most:,} for each query" if most is not None else "all"
+        if (distance := options["max_distance"]) is not None:
+            each = f"{'up to ' if most else ''}{each} within {distance:g}"
+        each += f", among {searched['rows']:,} rows"
+        if inputs.reranker and not self.is_join:
+            each += f", reranked from {self.job.parse(SearchSettings).depth(True):,}"
+        precision = "exact" if inputs.reranker or inputs.model is None else "estimated"
+        lines = {"Neighbours": each} | ({} if count is None else {"Pairs": f"{count:,}"})
+        lines |= {"Metric": self.space.metric}
+        lines["Distances"] = f"{precision}, for {inputs.exact.description}"
+        return lines | (
+            {"Recall": _recall_text(searched, precision)} if "recall" in searched else {}
+        )
 
-def _search(
-    job: Job,
-    stored: TableWithIds,
-    space: SearchSpace,
-    queries: Matrix,
-    depth: int,
-    reranker: Reranker | None,
-) -> Iterator[tuple[slice, Candidates]]:
-    """Yield each block of queries with its neighbours. A block costs a pass over `stored`."""
-    has_dropped_zeros = False
-    for part in search.blocks(queries, depth, reranker.exact.dense_width if reranker else 0):
-        job.record.step(f"Searching for queries {part.start + 1:,} to {part.stop:,}")
-        best = search.search(stored, space, queries[part], depth)
+    def _join(self, wanted: Wanted, stack: ExitStack) -> Joined:
+        job, inputs, space = self.job, self.inputs, self.space
+        is_self, table = job.options["self"], inputs.stored.table
+        n_stored = self.n_queries if is_self else table.count()
+        if inputs.reranker:
+            job.record.note("A join compares the original vectors themselves, with no shortlist.")
+            job.record.step("Finding the original vectors")
+            table = stack.enter_context(matched(inputs.stored, n_stored, inputs.reranker))
+        queries = stored = Side(
+            table, inputs.stored.ids, RowFormat(points=space.stored_points), n_stored
+        )
+        if not is_self:
+            format = RowFormat(points=space.query_points)
+            if inputs.model is not None and not inputs.reranker:
+                format = RowFormat(shipped=space.query_points)
+            queries = Side(inputs.queries.table, inputs.queries.ids, format, self.n_queries).named()
+        wanted = Wanted(wanted.k and min(wanted.k, max(1, n_stored)), wanted.max_score, is_self)
+        recall = None if job.options["recall"] == 1 else job.options["recall"]
+        tuner = Tuner(
+            stored, queries, wanted, space.metric, recall, job.options["seed"], job.record
+        )
+        joined = join(tuner, space)
+        inputs.rows.check_bad_rows()
+        self._record(joined.figures)
+        return joined
+
+    def _by_blocks(self, wanted: Wanted) -> Iterator[pa.Table]:
+        """Yield the pairs of each block of queries, which costs a pass over the stored rows."""
+        job, inputs, reranker = self.job, self.inputs, self.inputs.reranker
+        job.record.step("Reading the queries")
+        vectors, *ids = search.collect(inputs.queries)
+        inputs.rows.check_bad_rows()
+        labels = dict(zip(inputs.queries.ids, ids, strict=True)) or {
+            ROW: pa.array(range(vectors.shape[0]))
+        }
         if reranker:
-            job.record.step("Reranking by the original vectors")
-            best, has_dropped = reranker.best(queries[part], best, job.options["k"])
-            has_dropped_zeros |= has_dropped
-        yield part, best
-    if stored.table.counts.bad:
-        job.record.note(f"Skipped bad stored rows: {stored.table.counts.reasons}.")
-    if has_dropped_zeros:
-        job.record.note("Skipped shortlisted rows whose original vector is all zeros.")
+            wanted = Wanted(job.parse(SearchSettings).depth(True))
+        has_dropped_zeros = False
+        for part in search.blocks(
+            vectors, wanted.depth, reranker.exact.dense_width if reranker else 0
+        ):
+            job.record.step(f"Searching for queries {part.start + 1:,} to {part.stop:,}")
+            best = search.search(inputs.stored, inputs.space, vectors[part], wanted)
+            if reranker:
+                job.record.step("Reranking by the original vectors")
+                best, has_dropped = reranker.best(vectors[part], best, job.options["k"])
+                has_dropped_zeros |= has_dropped
+            named = {name: column[part] for name, column in labels.items()}
+            yield search.pair_table(best, named, inputs.stored.ids, self.space)
+        if has_dropped_zeros:
+            job.record.note("Skipped shortlisted rows whose original vector is all zeros.")
+        self._record(Probing().figures)
+
+    def _record(self, figures: Json) -> None:
+        record, inputs = self.job.record, self.inputs
+        if (counts := inputs.stored.table.counts).bad and inputs.stored is not inputs.queries:
+            record.note(f"Skipped bad stored rows: {counts.reasons}.")
+        searched = {"rows": counts.good, "metric": self.space.metric}
+        searched["distances_between"] = inputs.exact.description
+        if self.job.options["recall"] is not None:
+            searched |= figures
+            if self.job.settings.output is None:
+                record.note(f"The recall is {_recall_text(searched, '')}.")
+        record.content |= {"model": inputs.model and inputs.model.describe(), "searched": searched}
 
 
-def _open_stored(
-    job: Job, model: Model | None, column: str | None, space: SearchSpace
-) -> TableWithIds:
-    reading = ReadOptions(picks_features=False) if model else ReadOptions(input_col=column)
-    rows = read_other_input(job, "stored rows", job.options["codes"], reading)
-    if model is None:
-        table = rows.table(InputSpec(rows.features, zero_test=space.zero_test))
-    else:
-        role: Role = "bytes" if model.form == "bytes" else "values"
-        spec = InputSpec(column or OUTPUT_COL, role=role, zero_test=space.zero_test)
-        table = rows.table(spec)
-        if table.width != (width := spaces.stored_width(model)):
-            raise InputError(
-                f"The stored rows are from another model: {table.inputs[0].label} is "
-                f"{table.width:,} wide, and this model's output is {width:,}. Give --model the "
-                "one that wrote them, or name another column with --codes-col."
+def _recall_text(searched: Json, precision: str) -> str:
+    if not searched["n_queries"]:
+        return "1, since every pair that could be among them was compared"
+    (low, high), share = searched["interval"], searched["share_compared"]
+    of = " of an exhaustive search of the stored rows" if precision == "estimated" else ""
+    return (
+        f"{searched['recall']:.3f}{of} (95% interval {low:.3f} to {high:.3f}, on "
+        f"{searched['n_queries']:,} queries), comparing {share:.1%} of the pairs"
+    )
+
+
+def _collected(pairs: Joined) -> pa.Table:
+    tabulate = pairs.tabulate
+    tables = pairs.shuffle.fold(lambda _, sent: list(tabulate(sent)), list.__add__)
+    order = [(name, "ascending") for name in pairs.schema.names if name.startswith("query_")]
+    return pa.concat_tables(tables or [pairs.schema.empty_table()]).sort_by(order)
+
+
+def _write(pairs: Joined | Iterator[pa.Table], pending: PendingOutput) -> int | None:
+    """Write the pairs, and return their count if it is known."""
+    if isinstance(pairs, Joined):
+        with pending.writing() as to:
+            return pairs.shuffle.write(pairs.tabulate, pairs.schema, to)
+    count = 0
+    for number, rows in enumerate(pairs):
+        with tempfile.TemporaryDirectory(prefix="jlspark-") as scratch:
+            write_file(Path(scratch, "file"), list(rows.schema), [rows])
+            (pending.folder / f"part-{number:05}-{uuid.uuid4()}.parquet").upload(
+                Path(scratch, "file")
             )
-    features = model.layout.columns if model else None
-    if not (ids := _ids(table, job.options["id_cols"], features or ())):
-        raise InputError(
-            "The stored rows have no column to name them by, and each neighbour needs a name. "
-            "Write them again from input that has an id column."
-        )
-    return TableWithIds(table, ids)
-
-
-def _read_queries(job: Job, model: Model | None, stored: Table) -> JobInput:
-    rows, path = read_input(job, model, carries=True), job.settings.input
-    stored_column = stored.inputs[0].layout.vector_column
-    if model is not None:
-        if (path, rows.features) == (job.options["codes"], stored_column):
-            raise already_reduced("queries", rows.features)
-        require_original(job, model, path, rows.features, "queries")
-    elif stored_column == OUTPUT_COL and rows.features != stored_column:
-        job.record.warn(
-            f"The stored column {stored_column!r} is searched as plain vectors. If a model wrote "
-            "it, name that with --model, so that the queries are reduced too."
-        )
-    return rows
-
-
-def _open_reranker(
-    job: Job, model: Model | None, exact: ExactSearch, width: int, ids: Sequence[str]
-) -> Reranker | None:
-    if (path := job.options["rerank"]) is None:
-        return None
-    role, reading = "vectors to rerank by", ReadOptions(allows_missing=exact.impute is not None)
-    rows = read_other_input(job, role, path, reading, model)
-    if model is not None:
-        require_original(job, model, path, rows.features, role)
-    # Rows that were set aside have no code. A shortlisted row that is bad is reported as missing.
-    spec = replace(exact.input(rows.features), zero_test=None)
-    table = replace(rows, on_bad_rows="skip").table(spec)
-    if table.width != width:
-        raise InputError(
-            f"The vectors to rerank by are {table.width:,} wide, where {width:,} was expected. "
-            "Give --rerank the input from which the stored rows were made."
-        )
-    # The stored rows may have columns that the originals lack, such as anomaly scores.
-    present = {name.lower() for name in table.columns.schema.names}
-    positions = [position for position, name in enumerate(ids) if name.lower() in present]
-    if job.options["id_cols"] or not positions:
-        positions = list(range(len(ids)))
-    originals = TableWithIds(table, _ids(table, [ids[position] for position in positions]))
-    skips_zeros = job.settings.on_bad_rows != "error"
-    return Reranker(originals, positions, exact, skips_zeros)
-
-
-def _ids(table: BatchTable, names: Sequence[str], excluded: Sequence[str] = ()) -> list[str]:
-    """Return the columns in `names`, or else `id`, or else every other column of plain values."""
-    schema = table.columns.schema
-    fields = [schema.field(at) for at in dict.fromkeys(table.columns.named(names))]
-    for field in fields:
-        if not _is_plain(field):
-            raise InputError(
-                f"The column {field.name!r} is of type {type_name(field)}, which cannot name a "
-                "row. Choose columns of plain values, such as numbers or text."
-            )
-    if not names:
-        others = map(schema.field, table.columns.carried([], keep_input=False))
-        fields = [field for field in others if _is_plain(field) and field.name not in excluded]
-        fields = [field for field in fields if field.name.lower() == "id"] or fields
-    return [field.name for field in fields]
-
-
-def _is_plain(field: pa.Field) -> bool:
-    return not (pa.types.is_nested(field.type) or pa.types.is_null(field.type))
-
-
-def _pairs(
-    best: Candidates, labels: dict[str, pa.Array], ids: Sequence[str], space: SearchSpace
-) -> pa.Table:
-    columns = {f"query_{name}": column.take(best.queries) for name, column in labels.items()}
-    columns |= {f"neighbor_{name}": column for name, column in zip(ids, best.ids, strict=True)}
-    columns["rank"] = pa.array((best.ranks + 1).astype(np.int32))
-    return pa.table(columns | {"distance": space.distances(best.scores)})
-
-
-def _write(rows: pa.Table, target: StoragePath) -> None:
-    with tempfile.TemporaryDirectory(prefix="jlspark-") as scratch:
-        write_file(Path(scratch, "file"), list(rows.schema), [rows])
-        target.upload(Path(scratch, "file"))
+        count += len(rows)
+    return count

@@ -42,6 +42,12 @@ class MemorySource(ArrowSource):
         self.piece_rows = [piece.stop - piece.start for piece in self._pieces]
         self.piece_bytes = [size * rows // count for rows in self.piece_rows]
 
+    def numbered(self, name: str) -> MemorySource:
+        """Add a column with each row's position."""
+        numbers = _array_column(name, pa.array(np.arange(sum(self.piece_rows))))
+        columns = zip(self.stored_schema, self._columns, strict=True)
+        return MemorySource([*columns, numbers], self.stored_schema.metadata)
+
     def read(
         self, pieces: Sequence[int], positions: Sequence[int], rows: int
     ) -> Iterator[dict[int, pa.Array]]:

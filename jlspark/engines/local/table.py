@@ -17,6 +17,7 @@ from jlspark.core.table import (
     Merge,
     Output,
     S,
+    Send,
     SideFold,
     Summarise,
 )
@@ -26,6 +27,7 @@ from jlspark.engines.arrow.table import BatchTable, find_inputs_of, total_counts
 from jlspark.engines.arrow.vectors import encode
 from jlspark.engines.local import threads
 from jlspark.engines.local.output import OutputFolder
+from jlspark.engines.local.shuffle import LocalShuffle
 
 #: Takes a partition's number and batches, counts its rows, and may return a summary.
 _Work = Callable[[Decoder, int, Batches, Counts], S | None]
@@ -42,6 +44,10 @@ class LocalTable(BatchTable):
     source: BatchSource
     #: The rows that each partition has read in the pass under way.
     _done: list[int] = field(default_factory=list)
+
+    @property
+    def cores(self) -> int:
+        return threads.cores()
 
     def count(self) -> int:
         return sum(self.source.piece_rows)
@@ -79,6 +85,14 @@ class LocalTable(BatchTable):
         folder.finish()
         merged = reduce(side_fold.merge, summaries) if side_fold and summaries else None
         return self.checked(merged, counts)
+
+    def shuffle(self, send: Send, partitions: int, carry: Sequence[str] = ()) -> LocalShuffle:
+        result = LocalShuffle.empty(partitions)
+
+        def post(decoder: Decoder, number: int, batches: Batches, counts: Counts) -> None:
+            result.receive(send(number, decoder.good_rows(number, batches, counts)))
+
+        return self.checked(result, self._each_partition(self.columns.named(carry), post)[1])
 
     def write_bad_rows(self, folder: str) -> int:
         schema = self.columns.schema

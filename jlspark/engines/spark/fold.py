@@ -1,8 +1,7 @@
 """`Table.fold` on Spark: summarise each partition, and then merge the summaries in a tree.
 
-A pickled summary is cut into chunks of a few kilobytes, each a row (key, part, size, data). That is
-because one value cannot exceed 2 GB, and Spark 3.5 limits a batch by rows alone. The key is the
-partition's number, and summaries always merge in key order, so a rerun gives the same bits.
+A pickled summary travels in chunks whose key is the partition's number. Summaries always merge in
+key order, so a rerun gives the same bits.
 
 Each summary travels with the counts of its rows, and with the first error in them, so the driver
 receives nothing for each task. It also lets Spark compute the partitions again for a later action:
@@ -12,26 +11,23 @@ a serverless platform has no cache, and any cache can be lost.
 from __future__ import annotations
 
 import pickle
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import groupby
-from typing import Any, Generic, NamedTuple
+from typing import Any, Generic
 
-import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 from jlspark.core.counts import Counts
 from jlspark.core.errors import InputError
 from jlspark.core.launch import is_connect
-from jlspark.core.matrix import slices
 from jlspark.core.table import Merge, S, Summarise
 from jlspark.engines.arrow.failures import FetchError
-from jlspark.engines.arrow.rows import BATCH_BYTES
 from jlspark.engines.spark import executors
+from jlspark.engines.spark.chunks import SCHEMA, Chunk, chunks_of, pack, unpack, unpack_sorted
 from jlspark.engines.spark.failures import explaining_spark_errors
 from jlspark.engines.spark.rows import SparkInput, as_task
 from jlspark.engines.spark.session import cached_on_disk, size_setting
@@ -41,20 +37,9 @@ from jlspark.engines.spark.sizing import coalesced
 FAN_IN = 16
 #: Up to this many small summaries go straight to the driver, which saves a stage.
 DIRECT_SUMMARIES = 4
-_PART_BYTES = 2**13
 _DRIVER_BYTES = 2**27  # the most that one action sends to the driver
 _RESULT_BYTES = 2**25  # a task's result is copied several times in the driver's heap
 _MERGE_BYTES = 2**31  # a merging task reads about this much at most
-
-_NUMBER_FIELDS = [T.StructField(name, T.LongType()) for name in ("key", "part", "size")]
-_SCHEMA = T.StructType([*_NUMBER_FIELDS, T.StructField("data", T.BinaryType())])
-
-
-class _Chunk(NamedTuple):
-    key: int
-    part: int
-    size: int
-    data: Any
 
 
 @dataclass(frozen=True)
@@ -83,7 +68,7 @@ def fold(
         return summarise(number, decoder.good_rows(number, batches, counts))
 
     with table.running():
-        leaves = table.map_batches(carried, partial(_leaf_task, work), _SCHEMA)
+        leaves = table.map_batches(carried, partial(_leaf_task, work), SCHEMA)
         result = _merge_leaves(leaves, tasks, size, merge)
     return result.summary, result.counts
 
@@ -105,7 +90,7 @@ def fold_frame(
 
     executors.prepare(frame.sparkSession)
     with explaining_spark_errors():
-        leaves = frame.mapInArrow(as_task(partial(_leaf_task, work)), _SCHEMA)  # type: ignore[arg-type, unused-ignore]
+        leaves = frame.mapInArrow(as_task(partial(_leaf_task, work)), SCHEMA)  # type: ignore[arg-type, unused-ignore]
         summary: S | None = _merge_leaves(leaves, tasks, 0, merge).summary
     return summary
 
@@ -125,7 +110,7 @@ def _leaf_task(
     if counts.rows or result.error:
         payload = pickle.dumps(result, protocol=5)
         del result
-        yield from _pack(number, payload)
+        yield from pack(number, payload)
 
 
 def _merge_leaves(leaves: DataFrame, tasks: int | None, size: int, merge: Merge[S]) -> _Result[S]:
@@ -165,24 +150,19 @@ def _gather(
     tasks = 1 + max((row.key for row in rows), default=0)
     size = max((row.size for row in rows), default=0)
     if tasks <= few and size <= budget // few:
-        return _unpack(rows)
+        return unpack(rows)
     return _fetch_root(_merge_tree(leaves, tasks, size, merge), budget)
 
 
-def _collect(frame: Any) -> list[_Chunk]:
+def _collect(frame: Any) -> list[Chunk]:
     """Collect through Arrow, which is twice as fast. Spark 3.5 has no public call for that."""
     if hasattr(type(frame), "toArrow"):
         batches = frame.toArrow().to_batches()
     elif hasattr(type(frame), "_collect_as_arrow") and not is_connect(frame.sparkSession):
         batches = frame._collect_as_arrow()
     else:
-        return [_Chunk(*row) for row in frame.collect()]
-    return [row for batch in batches for row in _chunks_of(batch)]
-
-
-def _chunks_of(batch: pa.RecordBatch) -> Iterator[_Chunk]:
-    *numbers, data = batch.columns
-    return map(_Chunk, *(column.to_pylist() for column in numbers), (d.as_buffer() for d in data))
+        return [Chunk(*row) for row in frame.collect()]
+    return [row for batch in batches for row in chunks_of(batch)]
 
 
 def _merge_tree(rows: DataFrame, count: int, size: int, merge: Merge[S]) -> DataFrame:
@@ -190,11 +170,9 @@ def _merge_tree(rows: DataFrame, count: int, size: int, merge: Merge[S]) -> Data
     fan_in = max(2, min(FAN_IN, _MERGE_BYTES // max(1, size)))
 
     def merge_groups(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        chunks = (chunk for batch in batches for chunk in _chunks_of(batch))
+        chunks = (chunk for batch in batches for chunk in chunks_of(batch))
         for parent, group in groupby(chunks, lambda chunk: chunk.key // fan_in):
-            # Unpacking one key at a time keeps a single pickle in memory.
-            summaries = (next(_unpack(one)) for _, one in groupby(group, lambda chunk: chunk.key))
-            yield from _pack(parent, pickle.dumps(reduce(merge, summaries), protocol=5))
+            yield from pack(parent, pickle.dumps(reduce(merge, unpack_sorted(group)), protocol=5))
 
     while count > 1:
         count = -(-count // fan_in)
@@ -203,7 +181,7 @@ def _merge_tree(rows: DataFrame, count: int, size: int, merge: Merge[S]) -> Data
         tasks = 2 * count - 1
         grouped = rows.selectExpr("*", f"key DIV {fan_in} AS parent").repartition(tasks, "parent")
         ordered = grouped.sortWithinPartitions("key", "part").drop("parent")
-        rows = ordered.mapInArrow(merge_groups, _SCHEMA)  # type: ignore[arg-type, unused-ignore]
+        rows = ordered.mapInArrow(merge_groups, SCHEMA)  # type: ignore[arg-type, unused-ignore]
     return rows
 
 
@@ -217,30 +195,4 @@ def _fetch_root(root: DataFrame, budget: int) -> Iterator[Any]:
         rows: Any = _collect(root.where(f"size <= {result_bytes} OR part = 0"))
         if (size := max((row.size for row in rows), default=0)) > result_bytes:
             rows = root.repartition(2 * size // result_bytes, "part").toLocalIterator()
-        return _unpack(rows)
-
-
-def _chunk_batch(key: int, parts: Any, size: int, data: pa.Array) -> pa.RecordBatch:
-    columns = [np.full(len(data), key), parts, np.full(len(data), size)]
-    arrays = [pa.array(column, pa.int64()) for column in columns]
-    return pa.RecordBatch.from_arrays([*arrays, data], _SCHEMA.names)
-
-
-def _pack(key: int, payload: bytes) -> Iterator[pa.RecordBatch]:
-    for span in slices(len(payload), BATCH_BYTES):
-        length = span.stop - span.start
-        offsets = np.append(np.arange(0, length, _PART_BYTES), length).astype(np.int32)
-        buffers = [None, pa.py_buffer(offsets), pa.py_buffer(payload)[span]]
-        data = pa.Array.from_buffers(pa.binary(), len(offsets) - 1, buffers)
-        parts = span.start // _PART_BYTES + np.arange(len(data))
-        yield _chunk_batch(key, parts, len(payload), data)
-
-
-def _unpack(rows: Iterable[Any]) -> Iterator[Any]:
-    """Join chunks that come in any order, and yield their summaries in the order of the keys."""
-    payloads: dict[int, bytearray] = {}
-    for key, part, size, data in rows:
-        if key not in payloads:
-            payloads[key] = bytearray(size)
-        payloads[key][part * _PART_BYTES : part * _PART_BYTES + len(data)] = data
-    return (pickle.loads(payloads.pop(key)) for key in sorted(payloads))
+        return unpack(rows)

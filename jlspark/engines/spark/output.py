@@ -110,6 +110,15 @@ def write_rows(
     return counts
 
 
+def write_frame(frame: DataFrame, to: Destination) -> int | None:
+    """Write any rows, and return their count unless Spark has lost it."""
+    counted = frame.observe(observation := Observation(), F.expr("count(1) AS written"))
+    with writing_old_dates(frame.sparkSession):
+        writer = counted.write.options(**(_IN_PLACE_OPTIONS if to.in_place else {}))
+        writer.mode("append" if to.in_place else "error").parquet(to.folder)
+    return _wait_for(observation).get("written")
+
+
 def write_bad_rows(table: SparkInput, folder: str) -> int:
     decoder, all_columns = table.columns.decoder, list(range(len(table.columns.schema)))
 

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 
+import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from jlspark.core.counts import Counts
@@ -21,8 +22,10 @@ from jlspark.core.table import (
     Features,
     InputSpec,
     Merge,
+    Message,
     Output,
     S,
+    Send,
     SideFold,
     Summarise,
 )
@@ -41,7 +44,8 @@ from jlspark.engines.spark.direct import DirectRoute
 from jlspark.engines.spark.failures import explaining_spark_errors
 from jlspark.engines.spark.rows import FileTasks, SparkInput
 from jlspark.engines.spark.schema import arrow_schema, input_column, with_positional_names
-from jlspark.engines.spark.session import batches_of_at_most
+from jlspark.engines.spark.session import batches_of_at_most, parallelism
+from jlspark.engines.spark.shuffle import SparkShuffle
 from jlspark.engines.spark.sizing import count_partitions
 
 #: A side fold's summaries all go to the driver. Above this total, it gets a pass of its own.
@@ -50,6 +54,10 @@ _SIDE_FOLD_BYTES = 2**25
 
 @dataclass(frozen=True)
 class SparkTable(SparkInput, BatchTable):
+    @property
+    def cores(self) -> int:
+        return parallelism(self.frame.sparkSession)
+
     def count(self) -> int:
         if self.source is not None:
             return sum(self.source.piece_rows)
@@ -79,6 +87,15 @@ class SparkTable(SparkInput, BatchTable):
             return None
         summary = side.merged(counts.good) if side else None
         return side_fold.run(self) if summary is None else summary
+
+    def shuffle(self, send: Send, partitions: int, carry: Sequence[str] = ()) -> SparkShuffle:
+        decoder = self.columns.decoder
+
+        def send_rows(number: int, batches: Iterator[pa.RecordBatch]) -> Iterator[Message]:
+            return send(number, decoder.good_rows(number, batches, Counts()))
+
+        mapper = partial(self.map_batches, self.columns.named(carry))
+        return SparkShuffle.of(mapper, send_rows, partitions, (self._writing, self.running))
 
     def write_bad_rows(self, folder: str) -> int:
         with self._writing():

@@ -11,7 +11,7 @@ from jlspark.core.options import Option, options_of
 from jlspark.pca.settings import FitSettings
 from jlspark.readers.engines import ENGINES
 from jlspark.search.compact import CODES
-from jlspark.search.metrics import METRICS
+from jlspark.search.metrics import HAMMING, METRICS
 
 #: What `plan` assumes if it is given no size.
 USUAL_EPS = 0.1
@@ -80,13 +80,16 @@ _READING_AND_PUBLISHING = (
     _limit("max_bad_fraction", "Fail if a larger share of the rows is bad.", "F", most=1),
     _OVERWRITE,
 )
+_ELSEWHERE = (
+    _MODEL_OUTPUT,
+    Option("output_table", str, "Write the rows to this catalog table, not to OUTPUT.", "NAME"),
+    _switch("replace_partitions", "In that table, replace only the partitions that get new rows."),
+)
 _WRITING_ROWS = (
     Option("output_col", str, "The new column.", "NAME", "reduced"),
     _switch("keep_input", "Keep the input vector in the output."),
     _names("partition_by", "Columns to partition the output by."),
-    _MODEL_OUTPUT,
-    Option("output_table", str, "Write the rows to this catalog table, not to OUTPUT.", "NAME"),
-    _switch("replace_partitions", "In that table, replace only the partitions that get new rows."),
+    *_ELSEWHERE,
     *_READING_AND_PUBLISHING,
 )
 _RUNNING = (
@@ -127,18 +130,36 @@ _BY_JOB = {
         replace(_SEED, help="The seed of the sample and of the rotations."),
     ),
     "neighbors": (
-        Option("codes", PathLike, "The stored rows.", required=True),
-        replace(_INPUT, metavar="QUERIES"),
-        _OUTPUT,
-        Option("k", int, "The number of neighbours for each query.", "K", 10),
-        Option("model", object, "The model that wrote CODES.  [default: CODES/_model]", "MODEL"),
-        _METRIC,
-        Option("rerank", PathLike, "The original vectors, by which to order a shortlist.", "INPUT"),
+        Option("codes", object, "The stored rows.", "STORED", required=True),
+        replace(_INPUT, required=False, metavar="[QUERIES]"),
+        replace(_OUTPUT, required=False),
+        _switch("self", "Join the stored rows to themselves. Give no QUERIES."),
+        Option(
+            "k", int, "Neighbours for each query.  [default: 10, or all within a distance]", "K"
+        ),
+        Option(
+            "max_distance",
+            float,
+            "Give only the pairs within this distance.",
+            "D",
+            bounds=(-math.inf, math.inf),
+        ),
+        _limit("recall", "Search by cells, for this share of the true neighbours.", "R", most=1),
+        Option(
+            "model",
+            object,
+            "The model that wrote the stored rows, if it is not with them.",
+            "MODEL",
+        ),
+        replace(_METRIC, help=f"{_METRICS}, or {HAMMING} for bits.  [default: the model's]"),
+        Option("rerank", object, "The original vectors, for exact distances.", "INPUT"),
         Option("shortlist", int, "The rows to rerank for each query.  [default: 10 K]", "N"),
         Option("codes_col", str, "The column to search.  [default: as it was written]", "NAME"),
         _names("id_cols", "The columns that name a stored row.  [default: id, or else all]"),
         _names("query_id_cols", "The columns that name a query.  [default: id, or else all]"),
-        _MODEL_OUTPUT,
+        replace(_SEED, help="The seed of the samples, and so of the cells."),
+        _names("partition_by", "Columns to partition a new --output-table by."),
+        *_ELSEWHERE,
         *_READING_AND_PUBLISHING,
     ),
     "evaluate": (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from jlspark.core.errors import InputError
@@ -37,7 +37,21 @@ class PendingOutput:
 
     @property
     def folder(self) -> StoragePath:
-        return self._draft.folder
+        """Where the rows go, if only to wait for an output table."""
+        table = self._job.output_table
+        return table.staging_folder(self._draft.folder) if table else self._draft.folder
+
+    @contextmanager
+    def writing(self) -> Iterator[Destination]:
+        """Wrap an engine's write of rows to `folder`."""
+        self._draft.confirm()
+        yield Destination(str(self.folder), in_place=self._draft.in_place)
+        self._draft.confirm()
+        if is_connect(self._job.engine.session) and not self.folder.files():
+            raise InputError(
+                f"The Spark Connect server wrote the rows where this process cannot see them. In "
+                f"place of {self._job.output}, use a store that both can reach."
+            )
 
     def write_rows(
         self, model: Model, columns: Sequence[Output] = (), side_fold: SideFold[S] | None = None
@@ -45,25 +59,17 @@ class PendingOutput:
         """Write the input's rows with new `columns`, by default the model's output."""
         job, settings, rows = self._job, self._job.settings, self._rows
         assert rows is not None and rows.opened_table is not None
-        table, folder, keys = rows.opened_table, self.folder, settings.partition_by
+        table, keys = rows.opened_table, () if job.output_table else settings.partition_by
         if table.counts.rows:  # a fit has counted them, so no pass need be spent in vain
             rows.check_bad_rows()
         job.record.step("Writing the rows")
-        self._draft.confirm()
-        if job.output_table is not None:
-            folder, keys = job.output_table.staging_folder(folder), ()
         stamp = None
         if settings.model_output is not None:
             stamp = WrittenBy.of_record(job.record.content | {"model": model.describe()}).stamp
-        to = Destination(str(folder), settings.keep_input, keys, self._draft.in_place, stamp)
         columns = columns or [model.output_column(settings.output_col or "")]
-        side_summary = table.map(columns, to, side_fold)
-        self._draft.confirm()
-        if is_connect(job.engine.session) and table.counts.good and not folder.files():
-            raise InputError(
-                f"The Spark Connect server wrote the rows where this process cannot see them. In "
-                f"place of {job.output}, use a store that both can reach."
-            )
+        with self.writing() as to:
+            to = replace(to, keep_input=settings.keep_input, partition_by=keys, stamp=stamp)
+            side_summary = table.map(columns, to, side_fold)
         rows.check_bad_rows()
         return side_summary
 
@@ -103,7 +109,7 @@ def publishing(
     job.guard.check()
     if settings.record:  # so that a killed run does not leave the last one's "done"
         job.guard.record_path().write(job.record.to_bytes(status="running"))
-    has_rows = writes_files or (settings.output_col is not None and output_table is None)
+    has_rows = (writes_files or settings.output_col is not None) and output_table is None
     with ExitStack() as stack:
         draft = stack.enter_context(
             publisher.drafting(job.output, settings.overwrite, rows=has_rows)

@@ -87,6 +87,8 @@ def find_provenance(job: Job) -> tuple[Model | None, str | None]:
     What the rows say of themselves must agree with any --model.
     """
     path, column = job.options["codes"], job.options["codes_col"]
+    if job.options["self"]:  # the reading options are then for the stored rows
+        column = column or job.options["input_col"]
     folder, written = _inspect(job, path)
     if column is not None and column == written.input_column and column != written.column:
         return None, column  # these are the original vectors, which --keep-input kept
@@ -110,7 +112,7 @@ def find_provenance(job: Job) -> tuple[Model | None, str | None]:
     return model, column or written.column
 
 
-def require_original(job: Job, model: Model, path: str, features: Features, role: str) -> None:
+def require_original(job: Job, model: Model, path: object, features: Features, role: str) -> None:
     """Refuse the model's output in place of its input. At full rank, both have the same width.
 
     `role` names the rows in the message.
@@ -122,10 +124,16 @@ def require_original(job: Job, model: Model, path: str, features: Features, role
     is_same_model = written.model and not written.difference(model)
     if is_written and is_same_model and not is_next_in_chain:
         raise already_reduced(role, features)
-    is_named = path == job.settings.input and job.options["input_col"] is not None
+    is_named = is_same(path, job.settings.input) and job.options["input_col"] is not None
     output_col = written.column or OUTPUT_COL
     if not is_named and spaces.looks_like_output(model, features, output_col):
         raise already_reduced(role, features)
+
+
+def is_same(first: object, second: object) -> bool:
+    """Whether two inputs are one path or one object."""
+    are_paths = isinstance(first, str) and isinstance(second, str)
+    return first == second if are_paths else first is second
 
 
 def already_reduced(role: str, column: Features) -> InputError:
@@ -135,11 +143,13 @@ def already_reduced(role: str, column: Features) -> InputError:
     )
 
 
-def _inspect(job: Job, path: str) -> tuple[StoragePath | None, WrittenBy]:
+def _inspect(job: Job, path: object) -> tuple[StoragePath | None, WrittenBy]:
     """Return the output folder that `path` lies in, if any, and what wrote its rows.
 
     `path` may be such a folder, or a partition, a file or a pattern in one.
     """
+    if not isinstance(path, str):
+        return None, WrittenBy()
     with suppress(InputError):  # a catalog table's name need not be a path
         location, existing = publisher.last_published(job.engine.locate(path)), None
         while not (location.is_dir() and _is_output(location)):

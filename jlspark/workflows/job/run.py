@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from jlspark.core.errors import BadRowError, InputError, NeedsSparkError
 from jlspark.core.launch import is_submitted
+from jlspark.core.matrix import is_spark
 from jlspark.core.messages import scrub
 from jlspark.core.options import settings_from
 from jlspark.core.progress import log, showing_progress
@@ -19,6 +20,7 @@ from jlspark.core.table import Json
 from jlspark.engines.local.output import check_partitions
 from jlspark.models.base import Model
 from jlspark.readers.engines import Engine
+from jlspark.readers.objects import is_in_memory
 from jlspark.readers.options import Input
 from jlspark.storage.locate import is_remote
 from jlspark.storage.path import StoragePath
@@ -73,7 +75,7 @@ class Job:
         self.settings = self.parse(JobSettings)
         self.record = Record(name, options, _is_quiet(options))
         self.engine = Engine(
-            self.settings.input,
+            _deciding(self.settings.input, options.get("codes")),
             options.get("engine", "auto"),
             options["master"],
             options["conf"],
@@ -143,6 +145,11 @@ def running(name: str, /, **keywords: Any) -> Iterator[Job]:
         if problem := _copy_record(job, job.record.final()):
             log(problem, logging.ERROR)
             raise OSError(problem)
+
+
+def _deciding(main: Any, other: Any) -> Any:
+    """Return the input that decides the engine: a DataFrame, then a path, then rows in memory."""
+    return other if other is not None and (is_spark(other) or is_in_memory(main)) else main
 
 
 def _is_quiet(options: Mapping[str, Any]) -> bool:

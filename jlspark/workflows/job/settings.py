@@ -75,7 +75,7 @@ def documented(function: F) -> F:
     """Spell out the `**options` of the job that `function` is named for, for `help()`."""
     signature = inspect.signature(function)
     named = list(signature.parameters.values())[:-1]
-    skipped = ("input", *signature.parameters)
+    skipped = ("input", "codes", "self", *signature.parameters)
     options = [o for o in OPTIONS[function.__name__].values() if o.name not in skipped]
     only_keyword = inspect.Parameter.KEYWORD_ONLY
     named += [inspect.Parameter(o.name, only_keyword, default=o.default) for o in options]

@@ -46,8 +46,8 @@ def test_a_summary_too_large_for_one_result_comes_in_slices(spark, monkeypatch):
         slices.append(type(rows))
         return unpack(rows)
 
-    slices, unpack = [], fold._unpack
-    monkeypatch.setattr(fold, "_unpack", observe)
+    slices, unpack = [], fold.unpack
+    monkeypatch.setattr(fold, "unpack", observe)
     found = numbered(spark, 3).fold(summarise, lambda a, b: np.concatenate([a, b]))
     assert np.array_equal(found, np.concatenate([np.arange(40_000) + i for i in range(3)]))
     assert len(slices) == 1 and slices[0] is not list  # each leaf alone would have fitted
