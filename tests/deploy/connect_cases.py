@@ -3,6 +3,7 @@
 import os
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 from pyspark.ml import Pipeline, PipelineModel
 from pyspark.ml.feature import VectorAssembler
@@ -96,3 +97,13 @@ def test_a_pipeline_is_not_split_between_client_and_server(spark, tmp_path):
     model = pca_of(ROWS, 2)
     with pytest.raises(jlspark.InputError, match="store or mount that both reach"):
         model.save(str(tmp_path / f"unseen/stages/0_{model.uid}"))
+
+
+def test_a_table_is_joined_to_itself(spark, tmp_path):
+    path = str(write_parquet(tmp_path / "in", decaying(4000, 6)))
+    expected = jlspark.neighbors(pq.read_table(path), k=1, recall=0.9)
+    frame = spark.read.parquet(path)
+    found = jlspark.neighbors(frame, k=1, recall=0.9).orderBy("query_id").toArrow()
+    assert found.to_pydict() == expected.to_pydict()
+    jlspark.neighbors(frame, frame.limit(3), max_distance=0, rerank=frame, output=tmp_path / "out")
+    assert pq.read_table(tmp_path / "out")["distance"].to_pylist() == [0, 0, 0]

@@ -82,15 +82,16 @@ class Tuner:
         has_cells = self._has_cells()
         n_cells = min(_MAX_CELLS, math.isqrt(self.stored.n_rows)) if has_cells else 0
         n_queries = self._sample_size(self.wanted.max_score < math.inf) if has_cells else 16
+        n_stored = max(16, _ROWS_PER_CELL * n_cells)
         self.reporter.step("Sampling the rows")
         if self.queries is self.stored:
-            both = self._draw(self.stored, n_queries + _ROWS_PER_CELL * n_cells + 16)
-            # The queries are kept apart from the rows that the cells are fitted on.
-            split = min(n_queries, len(both.keys) // 2)
-            queries, stored = both.take(slice(split or 1)), both.take(slice(split, None))
+            both = self._draw(self.stored, n_queries + n_stored, self.seed)
+            stored, queries = self._independent(both, min(n_queries, -(-len(both.keys) // 2)))
         else:
-            stored = self._draw(self.stored, _ROWS_PER_CELL * n_cells + 16)
-            queries = self._draw(self.queries, n_queries)
+            stored = self._draw(self.stored, n_stored, self.seed)
+            queries = self._draw(
+                self.queries, n_queries, self.seed ^ 1
+            )  # they may be the same rows
         probing = self._by_cells(stored, queries, n_cells) if has_cells else Probing()
         return probing, stored, queries
 
@@ -107,10 +108,22 @@ class Tuner:
         needed = max(_LEAST_SAMPLE, round(2 * _MISSES / (1 - self.recall) / have_pairs))
         return most if is_most else min(most, needed)
 
-    def _draw(self, side: Side, size: int) -> Sample:
+    def _draw(self, side: Side, size: int, seed: int) -> Sample:
         most = _SAMPLE_VALUES // int(side.table.nonzeros or side.table.width)
-        sampler = Sampler(max(2, min(size, most)), self.seed, distinct=True)
+        sampler = Sampler(max(2, min(size, most)), seed, distinct=True)
         return sampler.draw(side.table, side.ids, side.n_rows)
+
+    def _independent(self, both: Sample, n_queries: int) -> tuple[Sample, Sample]:
+        """Make two samples of one, which overlap as much as two separate draws would.
+
+        Rows that cells were fitted on have another recall than the rest, so queries need both.
+        """
+        count, size = len(both.keys), max(1, len(both.keys) - n_queries)
+        n_rows = max(count, int(count * 2**64 / (int(both.keys[-1]) + 1)))  # as the last key shows
+        places = np.random.default_rng(self.seed).choice(n_rows, n_queries, replace=False)
+        outside = places >= size
+        places[outside] = np.arange(count)[::-1][: outside.sum()]
+        return both.take(slice(size)), both.take(places)
 
     def _by_cells(self, stored: Sample, queries: Sample, n_cells: int) -> Probing:
         self.reporter.step("Cutting the rows into cells")
