@@ -55,6 +55,9 @@ CASES = {
     "rabitq": ("search.rabitq", {}),
     "product-codes": ("search.product", {}),
     "neighbors": ("search.neighbors", {}),
+    "self-join": ("join.self_join", {}),
+    "near-duplicates": ("join.near_duplicates", {}),
+    "join-interval": ("join.coverage", {}),
     "codes": ("solvers.codes", {}),
 }
 #: These need Hadoop's S3 client, which fits Spark 3.5. `make benchmark-stores` runs them.

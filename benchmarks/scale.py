@@ -63,9 +63,9 @@ def partitions() -> None:
         for count in (10, 10, 100, 1000):
             cells = f"transform(sequence(1, {width}), i -> hash(id, i) / 2e9 / i) AS features"
             frame = spark.range(20 * count, numPartitions=count).selectExpr(cells)
-            rows, seen = open_table(frame, "features"), _stages(spark)
+            rows, seen = open_table(frame, "features"), stages_of(spark)
             timing = once(partial(sketched.summarise, rows, size, True))
-            stages = [stage for id, stage in _stages(spark).items() if id not in seen]
+            stages = [stage for id, stage in stages_of(spark).items() if id not in seen]
             shuffled = [stage.shuffleWriteBytes() for stage in stages if stage.shuffleWriteBytes()]
             depth = math.ceil(math.log(count, fold.FAN_IN))
             sketches = sum(math.ceil(count / fold.FAN_IN**level) for level in range(depth))
@@ -87,7 +87,7 @@ def partitions() -> None:
     table(f"Width {width:,}, sketch size {size}, maxResultSize 4m", header, lines[1:])
 
 
-def _stages(spark: SparkSession) -> dict[int, Any]:
+def stages_of(spark: SparkSession) -> dict[int, Any]:
     context = spark.sparkContext._jsc.sc()
     context.listenerBus().waitUntilEmpty()
     tracker = spark.sparkContext.statusTracker()

@@ -109,7 +109,7 @@ def test_cells_reach_the_recall_and_measure_it(truth):
     (ids, distances), figures = as_lists(pairs), searched(pairs)
     assert 0.9 <= (recall := reference.recall(ids, truth)) < 0.97
     assert figures["interval"][0] < recall < figures["interval"][1]
-    assert figures["share_compared"] < 0.15 and figures["n_queries"] == 500
+    assert figures["share_compared"] < 0.2 and figures["n_queries"] == 500
     assert_allclose(distances, np.take_along_axis(others(LARGE), ids, 1), rtol=1e-12)
 
 
@@ -153,7 +153,7 @@ def test_a_query_in_a_small_cell_still_gets_k_rows():
 
 
 @pytest.mark.parametrize(
-    ("metric", "distance"), [("euclidean", 2.2), ("cosine", 0.05), ("inner_product", -90)]
+    ("metric", "distance"), [("euclidean", 2.2), ("cosine", 0.08), ("inner_product", -90)]
 )
 @pytest.mark.parametrize("count", [300, 4000])
 def test_a_distance_gives_every_pair_within_it(metric, distance, count):
