@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Callable
 from functools import partial
 from itertools import product
@@ -18,15 +19,14 @@ from benchmarks import data
 from benchmarks.harness import command, once, race, session, table, target, timings
 from benchmarks.scale import stages_of
 from benchmarks.search import word_vectors
-from jlspark.core.matrix import Array
+from jlspark.core.matrix import Array, slices
 
 _K, _RECALL = 10, 0.98
 _OUT = data.SCRATCH / "pairs"
-_PROBES = [f"nprobe={n}" for n in (4, 5, 6, 7, 8, 9, 10, 12, 16, 24, 32, 40, 48, 56, 64, 80, 128)]
-_REFINED = [[f"k_factor_rf={factor},{probes}" for probes in _PROBES] for factor in (2, 3, 5, 10)]
+_PROBES = [f"nprobe={n}" for n in (5, 6, 7, 8, 9, 10, 12, 16, 32, 48, 56, 64, 80, 128)]
+_REFINED = [[f"k_factor_rf={factor},{probes}" for probes in _PROBES] for factor in (3, 5, 10)]
 #: Each recipe's series of settings, of which the first to reach the recall is timed.
 _RECIPES = {
-    "Flat": [[""]],
     "IVF256,Flat": [_PROBES],
     "HNSW16": [[f"efSearch={n}" for n in (16, 20, 24, 28, 32, 48, 64, 96, 128, 256, 512)]],
     "PCA128,IVF256,Flat,RFlat": _REFINED,
@@ -39,7 +39,12 @@ class Truth:
     """Every row's true neighbours, itself aside."""
 
     def __init__(self, rows: Array) -> None:
-        self.ids = _without_self(faiss.knn(rows, rows, _K + 1)[1], np.arange(len(rows)))
+        centred = rows - rows.mean(axis=0)
+        halves, self.ids = (centred**2).sum(axis=1) / 2, np.empty((len(rows), _K), np.int64)
+        for part in slices(len(rows), 1000):
+            scores = halves - centred[part] @ centred.T
+            np.fill_diagonal(scores[:, part], np.inf)
+            self.ids[part] = scores.argpartition(_K, axis=1)[:, :_K]
 
     def recall(self, ids: Array, queries: Any = slice(None)) -> float:
         return float((ids[:, :, np.newaxis] == self.ids[queries, np.newaxis]).sum() / ids.size)
@@ -82,12 +87,12 @@ def _peers(rows: Array, truth: Truth) -> dict[str, Callable[[], Array]]:
     peers, some = {}, slice(None, None, 10)
     for recipe, series in _RECIPES.items():
         search = partial(_search, _index(rows, recipe), rows=rows, queries=some)
-        enough = ((s for s in one if truth.recall(search(s), some) >= _RECALL) for one in series)
-        settings = [setting for one in enough if (setting := next(one, None)) is not None]
+        recall = partial(lambda run, setting: truth.recall(run(setting), some), search)
+        settings = [s for one in series for s in one[bisect_left(one, _RECALL, key=recall) :][:1]]
         if settings:
             best = min(settings, key=lambda s: once(partial(search, s)).seconds)
             run = partial(lambda r, s: _search(_index(rows, r), s, rows), recipe, best)
-            peers[f"Faiss {recipe} {best}".strip()] = run
+            peers[f"Faiss {recipe} {best}"] = run
     return peers
 
 
@@ -113,7 +118,7 @@ def self_join() -> None:
         reranking = ("--rerank", path, "--k", _K + 1, "--shortlist", 40, scores, path)
         with session():
             works = {"By cells": joining, "Every pair of scores, reranked": reranking}
-            results = race({n: partial(_ours, n[:2], *line) for n, line in works.items()}, 2)
+            results = race({n: partial(_ours, n[:2], *line) for n, line in works.items()})
         timings(f"{name}, on Spark", results, truth.text)
         ours, exhaustive = (timing.seconds for timing in results.values())
         target("Speed over the exhaustive search", exhaustive / ours, least=4)
