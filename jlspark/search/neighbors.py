@@ -67,7 +67,7 @@ class Wanted:
             raise InputError(
                 f"A query has more than {MAX_PAIRS:,} rows within --max-distance, which is the "
                 "limit, as happens in a large group of equal rows. Lower the distance, or add "
-                "--k (k= in Python) for the nearest of them. --k 1 is enough to find duplicates."
+                "--k (k= in Python) for the nearest of them."
             )
 
     def without_spare_copies(self, batch: Batch) -> Batch:
