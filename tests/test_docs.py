@@ -37,7 +37,7 @@ def test_the_examples_run(page, spark, cli, tmp_path, monkeypatch):
     ):
         write_parquet(path, decaying(500, 300, seed), label=np.arange(500) % 2)
     names = {"spark": spark}
-    if page.name == "README.md":
+    if page.name in ("README.md", "neighbors.md"):
         names["df"] = spark.read.parquet(str(tmp_path / "vectors.parquet"))
     for kind, example in examples(page):
         if kind == "python":
