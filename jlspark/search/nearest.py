@@ -108,9 +108,8 @@ class ShiftedPoints:
         if dtype not in self._shifted:
             with np.errstate(over="ignore", invalid="ignore"):
                 rows = self.points if dtype is np.float32 else self.points.astype(dtype)
-                rows = (rows if self.origin is None else rows - self.origin).astype(
-                    dtype, copy=False
-                )
+                rows = rows if self.origin is None else rows - self.origin
+                rows = rows.astype(dtype, copy=False)
                 quickly = dtype is np.float32
                 squares = np.einsum("ij,ij->i", rows, rows) if quickly else squared_norms(rows)
             self._shifted[dtype] = rows, squares.astype(np.float64)
@@ -169,37 +168,35 @@ class NeighborCollector:
     def _candidates(self, points: ShiftedPoints, tiles: Tiles) -> Iterator[tuple[Array, Array]]:
         """Yield the query and point numbers of every pair that may be among the best."""
         dtype = np.float32 if points.suits_float32 and self._queries.suits_float32 else np.float64
-        (left, query_squares), (right, squares) = (
-            self._queries.shifted(dtype),
-            points.shifted(dtype),
-        )
+        left, query_squares = self._queries.shifted(dtype)
+        right, squares = points.shifted(dtype)
         # A score is this factor times the pair's product, plus this weight of their squares.
         factor, weight = (-1, 0.0) if self._metric == "inner_product" else (-2, 1.0)
         # Rounding moves a pair's score by at most `slack` times their squared lengths.
         slack = (right.shape[1] + 8) * float(np.finfo(dtype).eps)
         # Below, a score is less its query's term, and divided by the factor's size.
         weight, slack, k = (weight - slack) / -factor, slack / -factor, self._k
-        terms, margins = (weight * squares).astype(dtype), 2 * slack * squares
+        terms, errors = (weight * squares).astype(dtype), 2 * slack * squares
         limits = self._limits / -factor - weight * query_squares
         pending, size = [(np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0))], 0
 
         def survivors() -> tuple[Array, Array]:
             queries, rows, lower = map(np.concatenate, zip(*pending, strict=True))
             del pending[1:]
-            upper = lower + margins[rows] + 2 * slack * query_squares[queries]
+            upper = lower + errors[rows] + 2 * slack * query_squares[queries]
             np.minimum.at(limits, *_kth_of_each(queries, upper, k))
             kept = lower <= limits[queries]
             return queries[kept], rows[kept]
 
         for queries, rows in _cut(tiles):
-            is_run = queries[-1] - queries[0] == len(queries) - 1
+            run = slice(queries[0], queries[-1] + 1)  # which needs no copy
             lower = dense(
-                left[slice(queries[0], queries[-1] + 1) if is_run else queries] @ right[rows].T
+                left[run if run.stop - run.start == len(queries) else queries] @ right[rows].T
             )
             np.subtract(terms[rows], lower, out=lower)
             is_candidate = lower <= _rounded_up(limits[queries], dtype)
             if np.count_nonzero(is_candidate) > 2 * k * len(queries):
-                upper = lower + margins[rows].astype(dtype)
+                upper = lower + errors[rows].astype(dtype)
                 upper.partition(k - 1, axis=1)
                 kth_upper = upper[:, k - 1] + 2 * slack * query_squares[queries]
                 limits[queries] = np.minimum(limits[queries], kth_upper)

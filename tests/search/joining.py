@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 from jlspark.search.join import matching, passes, tasks
-from jlspark.workflows import neighbors
+from jlspark.workflows import searching
 from tests.search import reference
 
 
@@ -36,7 +36,7 @@ def searched(pairs):
 
 def many_tasks(monkeypatch, rows):
     """Shuffle any queries, and cut both sides and the pairs into several parts."""
-    monkeypatch.setattr(neighbors, "MOST_BLOCKS", 0)
+    monkeypatch.setattr(searching, "MOST_BLOCKS", 0)
     monkeypatch.setattr(tasks, "BLOCK_VALUES", rows.size // 3)
     monkeypatch.setattr(tasks, "TASK_QUERIES", len(rows) // 2)
     monkeypatch.setattr(matching, "_TASK_ROWS", len(rows) // 5)

@@ -15,7 +15,7 @@ import pyarrow as pa
 from jlspark.core import batches
 from jlspark.core.errors import InputError
 from jlspark.core.hashing import hash_columns, hash_rows, splitmix
-from jlspark.core.matrix import Array
+from jlspark.core.matrix import Array, Matrix
 from jlspark.core.table import Batch, Json, Message, Shuffle, Tabulate
 from jlspark.search import nearest
 from jlspark.search.join.sides import CHANGED_ORDER, ROW, Block, RowFormat
@@ -76,9 +76,8 @@ def join(tuner: Tuner, space: SearchSpace) -> Joined:
     none = Candidates(1, nothing, np.empty(0), ids)
     named = dict(zip(names, labels or [pa.array(nothing)], strict=True))
     schema = pair_table(none, named, stored.ids, space).schema
-    return Joined(
-        pairs, partial(_merged, wanted, names, stored.ids, space), schema, probing.figures
-    )
+    tabulate = partial(_merged, wanted, names, stored.ids, space)
+    return Joined(pairs, tabulate, schema, probing.figures)
 
 
 @dataclass(frozen=True)
@@ -99,14 +98,13 @@ class _Plan:
     ) -> Iterator[Message]:
         """Send rows to their tasks as stored rows, as queries, or as both."""
         size = max(1, min(_MESSAGE_VALUES * self.tasks.count, _GATHERED_VALUES) // self.values)
-        done = 0
-        for matrix, *ids in batches.resized(format.with_ids(partition, rows), size, 2 * size):
-            hashes = hash_rows(matrix, self.seed)
-            keys, matrix = hash_columns(ids, hashes), format.shipped(matrix)
+        done, rows = 0, map(partial(self._keyed, format), format.with_ids(partition, rows))
+        for matrix, hashes, keys, *ids in batches.resized(rows, size, 2 * size):
             points = format.points(matrix) if self.probing.cells else matrix
-            homes, probes = (
-                self.probing.probes(points) if asks else (self.probing.homes(points), None)
-            )
+            if asks:
+                homes, probes = self.probing.probes(points)
+            else:
+                homes = self.probing.homes(points)
             for tasks, some in self.tasks.of_stored(homes, hashes) if stores else ():
                 stored = batches.take((matrix, *ids, keys, homes), some)
                 stored = self.wanted.without_spare_copies(stored)
@@ -133,15 +131,20 @@ class _Plan:
                 pairs = self._pairs(block, asking.points(rows), probes, keys) if block else None
                 yield from self._to_queries(keys, tuple(queries), pairs)
 
+    def _keyed(self, format: RowFormat, batch: Batch) -> Batch:
+        """Return rows as they travel, hashes of their values, their keys, and their ids."""
+        rows, *ids = batch
+        hashes = hash_rows(rows, self.seed)
+        return format.shipped(rows), hashes, hash_columns(ids, hashes), *ids
+
     def _block(self, format: RowFormat, pieces: Iterator[Batch]) -> Block:
         batch = self.wanted.without_spare_copies(batches.concatenate(*pieces))
         rows, *ids, keys, homes = batches.take(batch, np.argsort(batch[-1], kind="stable"))
         del batch
-        return Block(
-            ShiftedPoints.of(format.points(rows), self.metric), [*ids, pa.array(keys)], homes
-        )
+        points = ShiftedPoints.of(format.points(rows), self.metric)
+        return Block(points, [*ids, pa.array(keys)], homes)
 
-    def _pairs(self, block: Block, points: Any, probes: Any, keys: Array) -> Candidates:
+    def _pairs(self, block: Block, points: Matrix, probes: Matrix, keys: Array) -> Candidates:
         stored, wanted = block.points, self.wanted
         queries = ShiftedPoints(nearest.in_format_of(stored.points, points), stored.origin)
         collector = NeighborCollector(queries, wanted.depth, self.metric, wanted.max_score)

@@ -9,7 +9,7 @@ import pytest
 
 import jlspark
 from jlspark.engines.spark.shuffle import partition_labels
-from jlspark.workflows import neighbors
+from jlspark.workflows import searching
 from tests.search import reference
 from tests.search.joining import as_set, many_tasks, others, searched
 from tests.support import write_parquet
@@ -50,7 +50,7 @@ def test_queries_meet_stored_rows_wherever_each_is(spark, tmp_path, monkeypatch)
     stored = spark.read.parquet(str(write_parquet(tmp_path / "in", ROWS[:200], files=2)))
     expected = as_tuples(jlspark.neighbors(ROWS[:200], ROWS[200:230], k=2))
     assert in_order(jlspark.neighbors(stored, ROWS[200:230], k=2)) == expected
-    monkeypatch.setattr(neighbors, "MOST_BLOCKS", 0)
+    monkeypatch.setattr(searching, "MOST_BLOCKS", 0)
     assert in_order(jlspark.neighbors(stored, ROWS[200:230], k=2)) == expected
     bare = spark.createDataFrame(
         [(row.tolist(),) for row in ROWS[200:230]], "features array<float>"
