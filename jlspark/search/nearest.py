@@ -15,6 +15,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
+from jlspark.core.batches import grouped
 from jlspark.core.matrix import Array, Matrix, dense, slices, squared_norms
 
 #: One product takes so many rows and queries, so that its result stays in the cache.
@@ -23,6 +24,8 @@ _BLOCK_ROWS, _BLOCK_QUERIES = 2048, 512
 _PAIR_VALUES = 2**16
 #: So many pairs may wait to be scored. The longer they wait, the more of them are ruled out.
 _PENDING_PAIRS = 2**21
+#: A query is in a crowd if rounding leaves it over so many times k candidates.
+_CROWD = 4
 #: Squared lengths between these are safe in float32.
 _FLOAT32_SAFE = (1e-25, 1e30)
 #: The median of so many points is near enough to the middle of them all.
@@ -165,7 +168,9 @@ class NeighborCollector:
             kept = scores <= self._limits[queries]
             yield Candidates(self._k, queries[kept], scores[kept], [rows[kept]])
 
-    def _candidates(self, points: ShiftedPoints, tiles: Tiles) -> Iterator[tuple[Array, Array]]:
+    def _candidates(
+        self, points: ShiftedPoints, tiles: Tiles, may_zoom: bool = True
+    ) -> Iterator[tuple[Array, Array]]:
         """Yield the query and point numbers of every pair that may be among the best."""
         dtype = np.float32 if points.suits_float32 and self._queries.suits_float32 else np.float64
         left, query_squares = self._queries.shifted(dtype)
@@ -201,6 +206,8 @@ class NeighborCollector:
                 kth_upper = upper[:, k - 1] + 2 * slack * query_squares[queries]
                 limits[queries] = np.minimum(limits[queries], kth_upper)
                 np.less_equal(lower, _rounded_up(limits[queries], dtype), out=is_candidate)
+                if may_zoom and np.count_nonzero(is_candidate) > _CROWD * k * len(queries):
+                    self._zoom(queries, points.points[rows], is_candidate)
             at = np.flatnonzero(is_candidate)
             first, second = np.divmod(at, lower.shape[1])
             pending.append((queries[first], second + rows.start, lower.ravel()[at]))
@@ -208,6 +215,28 @@ class NeighborCollector:
                 yield survivors()
                 size = 0
         yield survivors()
+
+    def _zoom(self, queries: Array, points: Matrix, is_candidate: Array) -> None:
+        """Rule out more pairs in each tight group, from an origin inside it.
+
+        From further off, rounding hides their distances, and every pair would be scored.
+        """
+        if self._queries.origin is None:
+            return
+        crowded = np.flatnonzero(np.count_nonzero(is_candidate, axis=1) > _CROWD * self._k)
+        for first, members in grouped(is_candidate[crowded].argmax(axis=1)):
+            some, origin = crowded[members], points[first]
+            if len(some) < _CROWD:  # which cost less to score than to shift
+                continue
+            near = np.flatnonzero(is_candidate[some].any(axis=0))
+            group = ShiftedPoints(self._queries.points[queries[some]], origin.astype(np.float64))
+            closer = NeighborCollector(group, self._k, self._metric)
+            closer._limits, is_candidate[some] = self._limits[queries[some]], False
+            tiles = [(np.arange(len(some)), range(len(near)))]
+            for left, right in closer._candidates(
+                ShiftedPoints(points[near], group.origin), tiles, False
+            ):
+                is_candidate[some[left], near[right]] = True
 
 
 def _cut(tiles: Tiles) -> Iterator[tuple[Array, slice]]:

@@ -71,7 +71,7 @@ class Wanted:
             )
 
     def without_spare_copies(self, batch: Batch) -> Batch:
-        """Of stored rows and their ids, drop those that equal rows of lesser id always beat."""
+        """Of rows or points, and their ids, drop those that equal ones of lesser id beat."""
         rows, *ids = batch
         _, copies, counts = np.unique(hash_rows(rows, 0), return_inverse=True, return_counts=True)
         if counts.max() <= self.depth:
@@ -126,8 +126,9 @@ def scan(
     collector = NeighborCollector(points, wanted.depth, space.metric, wanted.max_score)
     for batch in stored:
         for part in slices(batch[0].shape[0], _CHUNK_ROWS):
-            rows, *ids = wanted.without_spare_copies(batches.take(batch, part))
-            collector.add(space.stored_points(rows), ids)
+            rows, *ids = batches.take(batch, part)
+            rows, *ids = wanted.without_spare_copies((space.stored_points(rows), *ids))
+            collector.add(rows, ids)
             wanted.check(collector.result())
     return collector.best
 

@@ -9,8 +9,8 @@ from typing import TypeVar, cast
 import pyarrow as pa
 
 from jlspark.core.errors import InputError
-from jlspark.core.table import InputSpec, Role, Table
-from jlspark.engines.arrow.columns import ColumnNames, find, type_name
+from jlspark.core.table import Features, InputSpec, Role, Table
+from jlspark.engines.arrow.columns import ColumnNames, find, listed, type_name
 from jlspark.engines.arrow.table import BatchTable
 from jlspark.engines.local.memory import MemorySource
 from jlspark.engines.local.table import LocalTable
@@ -73,35 +73,73 @@ def open_search(job: Job, on_spark: bool = False) -> SearchInputs:
     if options["self"]:
         rows = read_input(job, carries=True, input_col=column, picks_features=picks)
     else:
-        reading = ReadOptions(input_col=None if model else column, picks_features=picks)
-        rows = read_other_input(job, "stored rows", options["codes"], reading)
+        rows = _read_stored(
+            job, ReadOptions(input_col=None if model else column, picks_features=picks)
+        )
     rows, stored = _open_stored(job, _moved(job, rows, on_spark), model, column, space)
     width = model.input_dim if model else stored.table.width
-    reranker = _open_reranker(job, model, exact, width, stored.ids, on_spark)
+    reranker = _open_reranker(job, model, exact, width, stored, on_spark)
     if isinstance(rows, JobInput):
         return SearchInputs(model, space, exact, stored, stored, reranker, rows)
 
     rows = _moved(job, _read_queries(job, model, stored.table, metric), on_spark)
-    spec = _bits(rows, options["input_col"]) if metric == HAMMING else exact.input(rows.features)
+    features = rows.features
+    if model is None and not options["input_cols"]:
+        features = _like_stored(job, _without_ids(job, features, options["query_id_cols"]), stored)
+    spec = _bits(rows, options["input_col"]) if metric == HAMMING else exact.input(features)
     rows, queries = _with_ids(rows, spec, options["query_id_cols"])
     if queries.table.width != width:
         raise InputError(
             f"The queries are {queries.table.width:,} wide, but the stored rows were {width:,} "
-            "wide. Give vectors like the original ones: jlspark applies the model to them itself."
+            "wide. Give vectors like the original ones"
+            + (": jlspark applies the model to them itself." if model else ".")
         )
     return SearchInputs(model, space, exact, stored, queries, reranker, rows)
+
+
+def _read_stored(job: Job, reading: ReadOptions) -> Data:
+    try:
+        return read_other_input(job, "stored rows", job.options["codes"], reading)
+    except InputError as error:  # whose flag would be for the queries
+        message = str(error).replace("--input-col (features=", "--codes-col (codes_col=")
+        raise error if message == str(error) else InputError(message) from None
+
+
+def _without_ids(job: Job, features: Features, ids: Sequence[str]) -> Features:
+    """Take any columns that were named as ids out of the numeric ones that were picked."""
+    named = ColumnNames(ids)
+    if isinstance(features, str) or not (both := [name for name in features if name in named]):
+        return features
+    job.record.note(f"Leaving {listed(both)} out of the features, to name the rows.")
+    return [name for name in features if name not in named]
+
+
+def _like_stored(job: Job, features: Features, stored: TableWithIds) -> Features:
+    """Take numeric columns by the names of the stored ones, if they are all there."""
+    theirs = stored.table.inputs[0].layout.columns
+    if isinstance(features, str) or not (features and theirs):
+        return features
+    names = ColumnNames(features)
+    if all(name in names for name in theirs):
+        return theirs
+    if len(features) == len(theirs):
+        job.record.warn(
+            f"The columns {listed(features)} are matched by position with the stored rows' "
+            f"{listed(theirs)}. If that is wrong, rename them, or order them with --input-cols."
+        )
+    return features
 
 
 def _open_stored(
     job: Job, rows: D, model: Model | None, column: str | None, space: SearchSpace
 ) -> tuple[D, TableWithIds]:
-    spec = InputSpec(rows.features, zero_test=space.zero_test)
+    is_chosen = job.options["self"] and job.options["input_cols"]
+    picked = _without_ids(job, rows.features, () if is_chosen else job.options["id_cols"])
+    spec = InputSpec(picked, zero_test=space.zero_test)
     if model is not None:
         role: Role = "bytes" if model.form == "bytes" else "values"
-        is_array = rows.source.format == "array"
-        spec = replace(
-            spec, features=rows.features if is_array else column or OUTPUT_COL, role=role
-        )
+        name = rows.features if rows.source.format == "array" else column or OUTPUT_COL
+        spec = replace(spec, features=name, role=role)
     elif space.metric == HAMMING:
         spec = _bits(rows, column)
     features = model.layout.columns if model else None
@@ -115,7 +153,7 @@ def _open_stored(
     if not stored.ids:
         raise InputError(
             "The stored rows have no column to name them by, and each neighbour needs a name. "
-            "Write them again from input that has an id column."
+            "Add an id column, or write them again from input that has one."
         )
     return rows, stored
 
@@ -173,7 +211,7 @@ def _open_reranker(
     model: Model | None,
     exact: ExactSearch,
     width: int,
-    ids: Sequence[str],
+    stored: TableWithIds,
     on_spark: bool,
 ) -> Reranker | None:
     if (path := job.options["rerank"]) is None:
@@ -183,7 +221,9 @@ def _open_reranker(
     if model is not None:
         require_original(job, model, path, rows.features, role)
     # Rows that were set aside have no code. A shortlisted row that is bad is reported as missing.
-    spec = replace(exact.input(rows.features), zero_test=None)
+    ids, features = stored.ids, rows.features
+    spec = exact.input(features if model else _like_stored(job, features, stored))
+    spec = replace(spec, zero_test=None)
     rows, named = _with_ids(replace(rows, on_bad_rows="skip"), spec, ())
     table = cast(BatchTable, named.table)
     if table.width != width:

@@ -36,6 +36,19 @@ def in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture
+def scored(monkeypatch):
+    """How many pairs each call has scored one by one."""
+
+    def counting(queries, points, left, *rest):
+        counts.append(len(left))
+        return score(queries, points, left, *rest)
+
+    counts, score = [], nearest.pair_scores
+    monkeypatch.setattr(nearest, "pair_scores", counting)
+    return counts
+
+
 @pytest.fixture(scope="module")
 def truth():
     return np.argsort(others(LARGE), axis=1, kind="stable")[:, :10]
@@ -185,13 +198,8 @@ def test_rare_pairs_are_measured_or_else_all_found(caplog):
     assert "too few pairs" in caplog.text
 
 
-def test_equal_rows_cost_no_more_than_others_and_flood_nothing(monkeypatch):
-    def counting(queries, points, left, *rest):
-        scored.append(len(left))
-        return score(queries, points, left, *rest)
-
-    rows, scored, score = np.concatenate([np.ones((20_000, 12)), ROWS]), [], nearest.pair_scores
-    monkeypatch.setattr(nearest, "pair_scores", counting)
+def test_equal_rows_cost_no_more_than_others_and_flood_nothing(scored):
+    rows = np.concatenate([np.ones((20_000, 12)), ROWS])
     for recall in (None, 0.9):
         ids, _ = as_lists(jlspark.neighbors(rows, k=2, recall=recall))
         assert ids[:3].tolist() == [[1, 2], [0, 2], [0, 1]] and (ids[3:20_000] == [0, 1]).all()
@@ -208,6 +216,61 @@ def test_the_limit_counts_the_pairs_of_all_tasks(monkeypatch):
     monkeypatch.setattr(neighbors, "MAX_PAIRS", 298)
     with pytest.raises(jlspark.InputError, match="more than 298 rows"):
         jlspark.neighbors(ROWS, max_distance=1e9)
+
+
+@pytest.mark.parametrize("metric", METRICS[:2])
+def test_nearly_equal_rows_are_not_all_scored_in_pairs(scored, metric):
+    random = np.random.default_rng(0)
+    crowds = [ROWS[at] * (1 + 1e-6 * random.normal(size=(700, 12))) for at in range(2)]
+    rows = np.concatenate([LARGE[:1500], *crowds]).astype(np.float32)
+    _, distances = as_lists(jlspark.neighbors(rows, k=3, metric=metric))
+    assert_allclose(distances, np.sort(others(rows, metric))[:, :3], rtol=1e-6)
+    assert sum(scored) < 20 * len(rows)
+
+
+def test_repeated_queries_count_each_time_in_the_recall():
+    rows = np.concatenate([LARGE, np.repeat(LARGE[:2], 2000, axis=0)])
+    pq.write_table(pq.read_table(write_parquet("in", rows)).drop_columns("id"), "bare.parquet")
+    pairs = jlspark.neighbors(LARGE, "bare.parquet", recall=0.7, engine="local")
+    true = np.concatenate(
+        [
+            reference.nearest(LARGE, LARGE, 10),
+            np.repeat(reference.nearest(LARGE[:2], LARGE, 10), 2000, axis=0),
+        ]
+    )
+    assert reference.recall(as_lists(pairs)[0], true) == pytest.approx(
+        searched(pairs)["recall"], abs=0.02
+    )
+
+
+def test_sparse_queries_are_made_dense_a_few_at_a_time(monkeypatch):
+    def recording(model, points):
+        sizes.append(points.shape[0])
+        return convert(model, points)
+
+    sizes, convert = [], nearest.in_format_of
+    monkeypatch.setattr(nearest, "in_format_of", recording)
+    many_tasks(monkeypatch, ROWS)
+    queries = sparse.csr_matrix(np.tile(np.eye(12), (100, 1)))
+    ids, _ = as_lists(jlspark.neighbors(ROWS, queries))
+    assert_array_equal(ids, reference.nearest(queries.toarray(), ROWS, 10))
+    assert max(sizes) * 12 <= 2 * passes._QUERY_VALUES
+
+
+def test_numeric_columns_go_by_name_and_an_id_is_no_feature(caplog):
+    stored = pd.DataFrame(ROWS[:, :3], columns=list("abc")).assign(doc=range(300))
+    names = {"id_cols": ["doc"], "k": 1}
+    ids, _ = as_lists(jlspark.neighbors(stored, **names))
+    assert_array_equal(ids.ravel(), others(ROWS[:, :3]).argmin(axis=1))
+    turned = stored[["doc", "c", "b", "a"]]
+    for more in ({}, {"rerank": turned}):
+        assert as_set(jlspark.neighbors(stored, turned[:9], **names, **more)) == {
+            (at, at) for at in range(9)
+        }
+    jlspark.neighbors(stored, stored[list("abc")].rename(columns={"a": "x"}), **names)
+    assert "matched by position" in caplog.text
+    jlspark.neighbors(stored.assign(doc=0), **names)
+    assert "will not tell them apart" in caplog.text
 
 
 def test_hamming_takes_bits_as_other_tools_pack_them():

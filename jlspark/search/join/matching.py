@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
 from typing import Any, cast
@@ -15,7 +14,8 @@ import pyarrow as pa
 from jlspark.core import batches
 from jlspark.core.hashing import hash_columns
 from jlspark.core.sampling import Sampler
-from jlspark.core.table import Batch, Merge, Message, RowMap, S, Send, Shuffle, Summarise, Table
+from jlspark.core.table import Batch, Message, RowMap, Table
+from jlspark.search.join.sides import DerivedTable
 from jlspark.search.neighbors import TableWithIds
 from jlspark.search.reranking import OriginalsCheck, Reranker, cast_like, id_keys
 
@@ -53,31 +53,15 @@ def matched(stored: TableWithIds, n_rows: int, reranker: Reranker) -> Iterator[T
     both = both.union(stored.table.shuffle(send_ids, count, stored.ids))
     match = partial(_match, positions, reranker.exact.zero_test, reranker.check)
     with both.cached():
-        yield cast(Table, _Matched(originals.table, both, match))
-
-
-@dataclass(frozen=True)
-class _Matched:
-    """As much of a `Table` as a join uses."""
-
-    _originals: Table
-    _shuffle: Shuffle
-    _match: Callable[[Iterator[Any]], Iterator[Batch]]
-
-    def fold(self, summarise: Summarise[S], merge: Merge[S], **_: Any) -> S | None:
-        match = self._match
-        return self._shuffle.fold(lambda number, sent: summarise(number, match(sent)), merge)
-
-    def shuffle(self, send: Send, partitions: int, _: Sequence[str]) -> Shuffle:
-        match = self._match
-        return self._shuffle.shuffle(lambda number, sent: send(number, match(sent)), partitions)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._originals, name)
+        yield cast(Table, DerivedTable(originals.table, both, match))
 
 
 def _match(
-    positions: Sequence[int], zero_test: RowMap | None, check: OriginalsCheck, sent: Iterator[Any]
+    positions: Sequence[int],
+    zero_test: RowMap | None,
+    check: OriginalsCheck,
+    _: int,
+    sent: Iterator[Any],
 ) -> Iterator[Batch]:
     """Yield the original row and the ids of each stored row that a task was sent."""
     groups = groupby(sent, lambda message: message[0])
@@ -89,7 +73,7 @@ def _match(
     for row, key in enumerate(id_keys(keys)):
         rows_of.setdefault(key, []).append(row)
     matches = np.zeros(len(keys[0]), np.int64)
-    for _, (rows, *columns) in next(groups, (True, ()))[1]:
+    for _is_original, (rows, *columns) in next(groups, (True, ()))[1]:
         found = [
             (at, row) for at, key in enumerate(id_keys(columns)) for row in rows_of.get(key, ())
         ]

@@ -18,7 +18,7 @@ from jlspark.core.hashing import hash_columns, hash_rows, splitmix
 from jlspark.core.matrix import Array, Matrix
 from jlspark.core.table import Batch, Json, Message, Shuffle, Tabulate
 from jlspark.search import nearest
-from jlspark.search.join.sides import CHANGED_ORDER, ROW, Block, RowFormat
+from jlspark.search.join.sides import CHANGED_ORDER, Block, RowFormat, values_per_row
 from jlspark.search.join.tasks import Tasks
 from jlspark.search.join.tuning import Probing, Tuner
 from jlspark.search.metrics import SearchSpace
@@ -56,12 +56,13 @@ def join(tuner: Tuner, space: SearchSpace) -> Joined:
     probing, stored_sample, query_sample = tuner.tune()
     tuner.reporter.step("Searching")
     sample, cores = queries.points(query_sample.rows[:1000]), stored.table.cores
-    tasks = Tasks.plan(probing, sample, stored.n_rows, queries.n_rows, cores)
+    values = values_per_row(stored.points(stored_sample.rows[:1000]))
+    tasks = Tasks.plan(probing, sample, values, stored.n_rows, queries.n_rows, cores)
     trips = len(tasks.of_queries(probing.probes(sample)[1], query_sample.keys)[0]) / sample.shape[0]
     # With no k, few queries come near the limit.
     each = wanted.depth * trips if wanted.k else wanted.depth / 4
     n_merges = max(cores, math.ceil(queries.n_rows * min(each, stored.n_rows) / _MERGED_PAIRS))
-    values = max(1, sample.size // sample.shape[0])
+    values = max(values, values_per_row(sample))
     plan = _Plan(probing, tasks, wanted, space.metric, tuner.seed, values, n_merges)
     send = partial(plan.send, queries.format, wanted.is_self_join, True)
     rows = queries.table.shuffle(send, tasks.count, queries.ids)
@@ -70,11 +71,11 @@ def join(tuner: Tuner, space: SearchSpace) -> Joined:
         rows = rows.union(stored.table.shuffle(send, tasks.count, stored.ids))
     pairs = rows.shuffle(partial(plan.search, stored.format, queries.format), n_merges)
 
-    names, nothing = queries.ids or [ROW], np.empty(0, np.int64)
+    names, nothing = queries.ids, np.empty(0, np.int64)
     _, *labels = batches.take(query_sample.columns, nothing)
     _, *ids = batches.take(stored_sample.columns, nothing)
     none = Candidates(1, nothing, np.empty(0), ids)
-    named = dict(zip(names, labels or [pa.array(nothing)], strict=True))
+    named = dict(zip(names, labels, strict=True))
     schema = pair_table(none, named, stored.ids, space).schema
     tabulate = partial(_merged, wanted, names, stored.ids, space)
     return Joined(pairs, tabulate, schema, probing.figures)
@@ -89,7 +90,7 @@ class _Plan:
     wanted: Wanted
     metric: str
     seed: int
-    #: About how many a point has.
+    #: About how many a point has, on the side that has more.
     values: int
     n_merges: int
 
@@ -98,7 +99,7 @@ class _Plan:
     ) -> Iterator[Message]:
         """Send rows to their tasks as stored rows, as queries, or as both."""
         size = max(1, min(_MESSAGE_VALUES * self.tasks.count, _GATHERED_VALUES) // self.values)
-        done, rows = 0, map(partial(self._keyed, format), format.with_ids(partition, rows))
+        done, rows = 0, map(partial(self._keyed, format), rows)
         for matrix, hashes, keys, *ids in batches.resized(rows, size, 2 * size):
             points = format.points(matrix) if self.probing.cells else matrix
             if asks:
@@ -138,11 +139,11 @@ class _Plan:
         return format.shipped(rows), hashes, hash_columns(ids, hashes), *ids
 
     def _block(self, format: RowFormat, pieces: Iterator[Batch]) -> Block:
-        batch = self.wanted.without_spare_copies(batches.concatenate(*pieces))
-        rows, *ids, keys, homes = batches.take(batch, np.argsort(batch[-1], kind="stable"))
-        del batch
-        points = ShiftedPoints.of(format.points(rows), self.metric)
-        return Block(points, [*ids, pa.array(keys)], homes)
+        batch = batches.concatenate(*pieces)
+        batch = batches.take(batch, np.argsort(batch[-1], kind="stable"))
+        batch = self.wanted.without_spare_copies((format.points(batch[0]), *batch[1:]))
+        points, *ids, keys, homes = batch
+        return Block(ShiftedPoints.of(points, self.metric), [*ids, pa.array(keys)], homes)
 
     def _pairs(self, block: Block, points: Matrix, probes: Matrix, keys: Array) -> Candidates:
         stored, wanted = block.points, self.wanted

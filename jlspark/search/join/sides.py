@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +15,7 @@ from scipy import sparse
 from jlspark.core import batches
 from jlspark.core.errors import InputError
 from jlspark.core.matrix import Array, Matrix
-from jlspark.core.table import Batch, Table
+from jlspark.core.table import Batch, Merge, S, Send, Shuffle, Summarise, Table
 from jlspark.search.metrics import MatrixMap, unchanged
 from jlspark.search.nearest import ShiftedPoints, Tiles
 
@@ -31,21 +33,28 @@ class RowFormat:
     #: What is shuffled, and how that becomes points. The narrower of the two travels.
     shipped: MatrixMap = unchanged
     points: MatrixMap = unchanged
-    #: For rows with no ids, their places among the good rows, by partition.
-    places: dict[int, range] | None = None
 
-    def with_ids(self, partition: int, rows: Iterator[Batch]) -> Iterator[Batch]:
-        if self.places is None:
-            yield from rows
-            return
-        left = self.places.get(partition, range(0))
-        for (matrix,) in rows:
-            taken, left = left[: matrix.shape[0]], left[matrix.shape[0] :]
-            if len(taken) < matrix.shape[0]:
-                raise InputError(CHANGED_ORDER)
-            yield matrix, pa.array(np.arange(taken.start, taken.stop))
-        if left:
-            raise InputError(CHANGED_ORDER)
+
+@dataclass(frozen=True)
+class DerivedTable:
+    """As much of a `Table` as a join uses, with batches that are made from those of a source."""
+
+    #: The one that the vectors come from.
+    table: Table
+    source: Table | Shuffle
+    #: From a partition's number and what the source has there, to batches that end in their ids.
+    derive: Callable[[int, Iterator[Any]], Iterator[Batch]]
+
+    def fold(self, summarise: Summarise[S], merge: Merge[S], **_: Any) -> S | None:
+        derive = self.derive
+        return self.source.fold(lambda n, items: summarise(n, derive(n, items)), merge)
+
+    def shuffle(self, send: Send, partitions: int, _: Sequence[str]) -> Shuffle:
+        derive = self.derive
+        return self.source.shuffle(lambda n, items: send(n, derive(n, items)), partitions)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.table, name)
 
 
 @dataclass(frozen=True)
@@ -65,7 +74,8 @@ class Side:
         )
         stops = np.cumsum(list(counts.values())).tolist()
         places = {n: range(stop - counts[n], stop) for n, stop in zip(counts, stops, strict=True)}
-        return replace(self, format=replace(self.format, places=places))
+        numbered = DerivedTable(self.table, self.table, partial(_numbered, places))
+        return replace(self, table=cast(Table, numbered), ids=[ROW])
 
     def points(self, rows: Matrix) -> Matrix:
         return self.format.points(self.format.shipped(rows))
@@ -90,3 +100,18 @@ class Block:
         is_later = here.data > nearest[here.row]
         for label, at in batches.grouped(here.col + is_later * len(self._runs)):
             yield here.row[at].astype(np.intp), self._runs[label % len(self._runs)]
+
+
+def values_per_row(rows: Matrix) -> int:
+    return max(1, int(rows.size // rows.shape[0]))
+
+
+def _numbered(places: dict[int, range], partition: int, rows: Iterator[Batch]) -> Iterator[Batch]:
+    left = places.get(partition, range(0))
+    for (matrix,) in rows:
+        taken, left = left[: matrix.shape[0]], left[matrix.shape[0] :]
+        if len(taken) < matrix.shape[0]:
+            raise InputError(CHANGED_ORDER)
+        yield matrix, pa.array(np.arange(taken.start, taken.stop))
+    if left:
+        raise InputError(CHANGED_ORDER)

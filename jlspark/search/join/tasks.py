@@ -35,10 +35,15 @@ class Tasks:
 
     @classmethod
     def plan(
-        cls, probing: Probing, sample: Matrix, n_stored: int, n_queries: int, cores: int
+        cls,
+        probing: Probing,
+        sample: Matrix,
+        values: int,
+        n_stored: int,
+        n_queries: int,
+        cores: int,
     ) -> Tasks:
-        """`sample` is of the queries' points."""
-        values = max(1, sample.size // sample.shape[0])
+        """`sample` is of the queries' points, and a stored point has about so many `values`."""
         sizes, probes = probing.sizes, probing.probes(sample)[1]
         work = sizes * probes.getnnz(axis=0) / sample.shape[0]
         count = math.ceil(n_stored * values / BLOCK_VALUES)

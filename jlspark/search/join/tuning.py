@@ -12,14 +12,14 @@ import pyarrow as pa
 from scipy import sparse
 
 from jlspark.core import batches
-from jlspark.core.hashing import hash_batch, hash_rows
+from jlspark.core.hashing import hash_batch, hash_columns, hash_rows
 from jlspark.core.matrix import Array, Matrix
 from jlspark.core.reporter import Reporter
 from jlspark.core.sampling import Sample, Sampler
 from jlspark.core.table import Batch, Json
 from jlspark.search import nearest
 from jlspark.search.join.cells import Cells
-from jlspark.search.join.sides import Block, Side
+from jlspark.search.join.sides import Block, Side, values_per_row
 from jlspark.search.nearest import Candidates, NeighborCollector, ShiftedPoints
 from jlspark.search.neighbors import Wanted
 from jlspark.search.recall import CONFIDENCE, interval
@@ -27,6 +27,8 @@ from jlspark.search.recall import CONFIDENCE, interval
 #: With fewer queries or stored rows than these, cells cost more than they save.
 MIN_QUERIES, MIN_STORED = 4000, 1000
 _MAX_CELLS, _ROWS_PER_CELL = 2048, 32
+#: With no cells, so many rows show the size of a point.
+_FEW_ROWS = 256
 #: The two samples of queries together are at least and at most so many, and this share of all.
 _LEAST_SAMPLE, _MOST_SAMPLE, _MOST_SHARE = 1000, 16_000, 0.25
 #: Each should have enough queries for so many to be missed at the recall that is asked for.
@@ -81,17 +83,22 @@ class Tuner:
         """Return how to probe, with a sample of the stored rows and one of the queries."""
         has_cells = self._has_cells()
         n_cells = min(_MAX_CELLS, math.isqrt(self.stored.n_rows)) if has_cells else 0
-        n_queries = self._sample_size(self.wanted.max_score < math.inf) if has_cells else 16
-        n_stored = max(16, _ROWS_PER_CELL * n_cells)
+        n_queries = self._sample_size(self.wanted.max_score < math.inf) if has_cells else _FEW_ROWS
+        n_stored = max(_FEW_ROWS, _ROWS_PER_CELL * n_cells)
         self.reporter.step("Sampling the rows")
         if self.queries is self.stored:
             both = self._draw(self.stored, n_queries + n_stored, self.seed)
             stored, queries = self._independent(both, min(n_queries, -(-len(both.keys) // 2)))
         else:
             stored = self._draw(self.stored, n_stored, self.seed)
-            queries = self._draw(
-                self.queries, n_queries, self.seed ^ 1
-            )  # they may be the same rows
+            # The queries may be the same rows, whose keys must then differ.
+            queries = self._draw(self.queries, n_queries, self.seed ^ 1)
+        names = hash_columns(stored.columns[1:], np.zeros_like(stored.keys))
+        if len(np.unique(names)) < len(names):
+            self.reporter.warn(
+                f"Several stored rows have the same {', '.join(self.stored.ids)}, so the pairs "
+                "will not tell them apart. Name columns that do with --id-cols, or add one."
+            )
         probing = self._by_cells(stored, queries, n_cells) if has_cells else Probing()
         return probing, stored, queries
 
@@ -132,12 +139,15 @@ class Tuner:
         if len(distinct) < max(4 * least, _ROWS_PER_CELL):
             return self._exhaustive("there are too few distinct rows for cells to help")
         n_cells = min(n_cells, len(distinct) // 4)
-        cells = Cells.fit(self.stored.points(stored.rows[distinct]), n_cells, least, self.metric)
+        cells = Cells.fit(
+            fitted := self.stored.points(stored.rows[distinct]), n_cells, least, self.metric
+        )
         # Within this margin lies every pair that is near enough.
         probing = Probing(cells, cells.lattice.reach(self.wanted.max_score))
         points = self.queries.points(queries.rows)
         if self.recall is not None:
-            probing = self._for_recall(probing, points, queries.keys)
+            values = max(values_per_row(fitted), values_per_row(points))
+            probing = self._for_recall(probing, points, queries.keys, values)
         if (share := float(probing.chances(points[:_LEAST_SAMPLE]) @ probing.sizes)) > _TOO_COSTLY:
             return self._exhaustive(f"cells would leave {share:.0%} of them to compare")
         if share > _COSTLY and self.recall is not None:
@@ -153,55 +163,58 @@ class Tuner:
             self.reporter.warn(f"For a recall of {self.recall:g}, all pairs are compared: {why}.")
         return Probing()
 
-    def _for_recall(self, sure: Probing, points: Matrix, keys: Array) -> Probing:
-        """Narrow the margin of `sure`. Queries at even places choose it, and the rest measure."""
-        assert sure.cells is not None and self.recall is not None
+    def _for_recall(self, sure: Probing, points: Matrix, keys: Array, values: int) -> Probing:
+        """Narrow the margin of `sure`, on as few of the sampled queries as will do."""
         size = self._sample_size()
-        truth = self._truth(sure, points[:size], keys)
-        have_pairs = max(1, len(np.unique(truth.queries))) / size
-        if min(len(keys), larger := self._sample_size(have_pairs=have_pairs)) > 1.5 * size:
-            truth = self._truth(sure, points[:larger], keys)
-        needed = _needed_margins(sure.cells, points, truth)
-        is_even = truth.queries % 2 == 0
+        while True:
+            truth = self._truth(sure, points[:size], keys, values)
+            narrowed = self._narrowed(sure, points[:size], truth)
+            larger = self._sample_size(have_pairs=max(1, len(np.unique(truth.queries))) / size)
+            larger = min(len(keys), larger if narrowed else max(larger, 4 * size))
+            if larger < 1.5 * size:
+                break
+            size = larger
+        if narrowed is None:
+            self.reporter.warn(
+                f"A sample of the queries has too few pairs to show a recall of {self.recall:g}, "
+                "so the search goes far enough to miss none."
+            )
+        return narrowed or sure
+
+    def _narrowed(self, sure: Probing, points: Matrix, truth: Candidates) -> Probing | None:
+        """Choose a margin by the queries at even places, and measure its recall by the rest."""
+        assert sure.cells is not None and self.recall is not None
+        needed, is_even = _needed_margins(sure.cells, points, truth), truth.queries % 2 == 0
         choosing, measuring = ((truth.queries[half], needed[half]) for half in (is_even, ~is_even))
         margins, recall = np.unique(choosing[1]), self.recall
         first = bisect(margins, False, key=lambda at: _recall(*choosing, at)[1][0] >= recall)
         if first == len(margins) or not len(measuring[0]):
-            self.reporter.warn(
-                f"A sample of the queries has too few pairs to show a recall of {recall:g}, so "
-                "the search goes far enough to miss none."
-            )
-            return sure
+            return None
         margin = float(margins[first])
         return replace(sure, margin=margin, figures=_measured(*_recall(*measuring, margin)))
 
-    def _truth(self, sure: Probing, points: Matrix, keys: Array) -> Candidates:
+    def _truth(self, sure: Probing, points: Matrix, keys: Array, values: int) -> Candidates:
         """Find the true neighbours of some queries. The one id of each is its cell."""
         self.reporter.step(f"Searching exactly for {points.shape[0]:,} sampled queries")
-        wanted, metric, seed, to_points = (
-            self.wanted,
-            self.metric,
-            self.seed,
-            self.stored.format.points,
-        )
-        rows = max(256, _BLOCK_VALUES // max(1, points.size // points.shape[0]))
+        wanted, metric, seed = self.wanted, self.metric, self.seed
+        to_points, rows = self.stored.format.points, max(16, _BLOCK_VALUES // values)
         probes = sure.probes(points)[1] if sure.margin < math.inf else None
 
         def summarise(_: int, pieces: Iterator[Batch]) -> Candidates | None:
             queries = ShiftedPoints.of(points, metric)
             collector = NeighborCollector(queries, wanted.depth, metric, wanted.max_score)
             for batch in batches.resized(pieces, rows, 2 * rows):
-                stored, key = wanted.without_spare_copies((batch[0], hash_batch(batch, seed)))
-                stored = nearest.in_format_of(points, to_points(stored))
+                keyed = to_points(batch[0]), hash_batch(batch, seed)
+                stored, key = wanted.without_spare_copies(keyed)
+                stored = nearest.in_format_of(points, stored)
                 homes = sure.homes(stored)
                 if probes is not None:
                     stored, key, homes = batches.take((stored, key, homes), np.argsort(homes))
                 ids = [pa.array(homes), pa.array(key)]
                 block = Block(ShiftedPoints(stored, queries.origin), ids, homes)
                 every = [(np.arange(points.shape[0]), range(len(homes)))]
-                collector.add_tiles(
-                    block.points, ids, every if probes is None else block.tiles(probes)
-                )
+                tiles = every if probes is None else block.tiles(probes)
+                collector.add_tiles(block.points, ids, tiles)
                 wanted.check(collector.result())
             return collector.best
 
