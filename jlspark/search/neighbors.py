@@ -126,9 +126,8 @@ def scan(
     collector = NeighborCollector(points, wanted.depth, space.metric, wanted.max_score)
     for batch in stored:
         for part in slices(batch[0].shape[0], _CHUNK_ROWS):
-            rows, *ids = batches.take(batch, part)
-            rows, *ids = wanted.without_spare_copies((space.stored_points(rows), *ids))
-            collector.add(rows, ids)
+            rows, *ids = wanted.without_spare_copies(batches.take(batch, part))
+            collector.add(space.stored_points(rows), ids)
             wanted.check(collector.result())
     return collector.best
 
