@@ -110,7 +110,7 @@ def self_join() -> None:
         ours, *peers = (timing.seconds for timing in results.values())
         inverted = next(t.seconds for title, t in results.items() if "Faiss IVF256,Flat" in title)
         target("Speed over Faiss's IVF256,Flat", inverted / ours, least=2)
-        target("Speed over Faiss's best", min(peers) / ours, least=1)
+        target("Speed over Faiss's best, as an aim", min(peers) / ours, least=1)
         target("Recall", truth.recall(results["Local engine"].result()), least=_RECALL)
 
         scores = _OUT / "scores"

@@ -88,11 +88,8 @@ class Search:
         return pa.Table.from_arrays(table.columns, schema=schema)
 
     def summary(self, count: int | None) -> dict[str, str]:
-        options, inputs, searched = (
-            self.job.options,
-            self.inputs,
-            self.job.record.content["searched"],
-        )
+        options, inputs = self.job.options, self.inputs
+        searched = self.job.record.content["searched"]
         most = options["k"] and min(options["k"], searched["rows"] - options["self"])
         each = f"{most:,} for each query" if most is not None else "all"
         if (distance := options["max_distance"]) is not None:
@@ -104,9 +101,9 @@ class Search:
         lines = {"Neighbours": each} | ({} if count is None else {"Pairs": f"{count:,}"})
         lines |= {"Metric": self.space.metric}
         lines["Distances"] = f"{precision}, for {inputs.exact.description}"
-        return lines | (
-            {"Recall": _recall_text(searched, precision)} if "recall" in searched else {}
-        )
+        if "recall" in searched:
+            lines["Recall"] = _recall_text(searched, precision)
+        return lines
 
     def _join(self, wanted: Wanted, stack: ExitStack) -> Joined:
         job, inputs, space = self.job, self.inputs, self.space
@@ -116,19 +113,17 @@ class Search:
             job.record.note("A join compares the original vectors themselves, with no shortlist.")
             job.record.step("Finding the original vectors")
             table = stack.enter_context(matched(inputs.stored, n_stored, inputs.reranker))
-        queries = stored = Side(
-            table, inputs.stored.ids, RowFormat(points=space.stored_points), n_stored
-        )
+        format = RowFormat(points=space.stored_points)
+        queries = stored = Side(table, inputs.stored.ids, format, n_stored)
         if not is_self:
             format = RowFormat(points=space.query_points)
             if inputs.model is not None and not inputs.reranker:
                 format = RowFormat(shipped=space.query_points)
             queries = Side(inputs.queries.table, inputs.queries.ids, format, self.n_queries).named()
         wanted = Wanted(wanted.k and min(wanted.k, max(1, n_stored)), wanted.max_score, is_self)
-        recall = None if job.options["recall"] == 1 else job.options["recall"]
-        tuner = Tuner(
-            stored, queries, wanted, space.metric, recall, job.options["seed"], job.record
-        )
+        recall, seed = job.options["recall"], job.options["seed"]
+        recall = None if recall == 1 else recall
+        tuner = Tuner(stored, queries, wanted, space.metric, recall, seed, job.record)
         joined = join(tuner, space)
         inputs.rows.check_bad_rows()
         self._record(joined.figures)
@@ -140,15 +135,12 @@ class Search:
         job.record.step("Reading the queries")
         vectors, *ids = search.collect(inputs.queries)
         inputs.rows.check_bad_rows()
-        labels = dict(zip(inputs.queries.ids, ids, strict=True)) or {
-            ROW: pa.array(range(vectors.shape[0]))
-        }
+        labels = dict(zip(inputs.queries.ids, ids, strict=True))
+        labels = labels or {ROW: pa.array(range(vectors.shape[0]))}
         if reranker:
             wanted = Wanted(job.parse(SearchSettings).depth(True))
-        has_dropped_zeros = False
-        for part in search.blocks(
-            vectors, wanted.depth, reranker.exact.dense_width if reranker else 0
-        ):
+        has_dropped_zeros, dense_width = False, reranker.exact.dense_width if reranker else 0
+        for part in search.blocks(vectors, wanted.depth, dense_width):
             job.record.step(f"Searching for queries {part.start + 1:,} to {part.stop:,}")
             best = search.search(inputs.stored, inputs.space, vectors[part], wanted)
             if reranker:

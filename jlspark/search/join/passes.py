@@ -21,7 +21,7 @@ from jlspark.search import nearest
 from jlspark.search.join.sides import CHANGED_ORDER, Block, RowFormat, values_per_row
 from jlspark.search.join.tasks import Tasks
 from jlspark.search.join.tuning import Probing, Tuner
-from jlspark.search.metrics import SearchSpace
+from jlspark.search.metrics import MatrixMap, SearchSpace
 from jlspark.search.nearest import Candidates, NeighborCollector, ShiftedPoints
 from jlspark.search.neighbors import Wanted, pair_table
 
@@ -106,30 +106,40 @@ class _Plan:
                 homes, probes = self.probing.probes(points)
             else:
                 homes = self.probing.homes(points)
-            for tasks, some in self.tasks.of_stored(homes, hashes) if stores else ():
-                stored = batches.take((matrix, *ids, keys, homes), some)
+            blocks = self.tasks.blocks_of(homes, hashes) if stores else np.full(len(keys), -1)
+            for block, some in batches.grouped(blocks) if stores else ():
+                stored = batches.take((matrix, *ids, keys, homes, hashes), some)
                 stored = self.wanted.without_spare_copies(stored)
-                yield from (Message(task, stored) for task in tasks)
+                yield from (Message(task, stored) for task in self.tasks.of_block(block))
             if asks:
                 tags = splitmix(partition << 40, done + np.arange(len(keys))) ^ keys
-                queries, to = self.tasks.of_queries(probes, keys)
-                batch = (matrix, probes, keys, tags, np.bincount(queries).astype(np.int32), *ids)
-                for task, at in batches.grouped(to):
-                    yield Message(task, _Queries(batches.take(batch, queries[at])), is_late=True)
+                queries, visited, to = self.tasks.of_queries(probes, keys)
+                rest = (probes, keys, tags, np.bincount(queries).astype(np.int32), *ids)
+                for label, at in batches.grouped(2 * to + (visited == blocks[queries])):
+                    task, is_stored_there = divmod(label, 2)
+                    batch = batches.take(
+                        (hashes if is_stored_there else matrix, *rest), queries[at]
+                    )
+                    yield Message(task, _Queries(batch), is_late=True)
             done += len(keys)
 
     def search(
         self, stored: RowFormat, asking: RowFormat, _: int, messages: Iterator[Any]
     ) -> Iterator[Message]:
         """Hold a block of stored rows, and stream the queries past it."""
-        block = None
+        block: Block | None = None
         size = max(1, min(_QUERY_VALUES // self.values, _QUERY_PAIRS // self.wanted.depth))
         for are_queries, pieces in groupby(messages, lambda piece: isinstance(piece, _Queries)):
             if not are_queries:
-                block = self._block(stored, pieces)
+                block, look_up = self._block(stored, pieces)
                 continue
-            for rows, probes, keys, *queries in batches.resized(pieces, size, 2 * size):
-                pairs = self._pairs(block, asking.points(rows), probes, keys) if block else None
+            # What is not a matrix is the hashes of stored rows.
+            asked = (
+                ((asking.points if rows.ndim == 2 else look_up)(rows), *rest)
+                for rows, *rest in pieces
+            )
+            for points, probes, keys, *queries in batches.resized(asked, size, 2 * size):
+                pairs = self._pairs(block, points, probes, keys) if block else None
                 yield from self._to_queries(keys, tuple(queries), pairs)
 
     def _keyed(self, format: RowFormat, batch: Batch) -> Batch:
@@ -138,12 +148,14 @@ class _Plan:
         hashes = hash_rows(rows, self.seed)
         return format.shipped(rows), hashes, hash_columns(ids, hashes), *ids
 
-    def _block(self, format: RowFormat, pieces: Iterator[Batch]) -> Block:
-        batch = batches.concatenate(*pieces)
-        batch = batches.take(batch, np.argsort(batch[-1], kind="stable"))
-        batch = self.wanted.without_spare_copies((format.points(batch[0]), *batch[1:]))
-        points, *ids, keys, homes = batch
-        return Block(ShiftedPoints.of(points, self.metric), [*ids, pa.array(keys)], homes)
+    def _block(self, format: RowFormat, pieces: Iterator[Batch]) -> tuple[Block, MatrixMap]:
+        """Return the stored rows, and a map from the hashes of some to their points."""
+        rows, *rest = batches.concatenate(*pieces)
+        rows, *rest, hashes = batches.take((rows, *rest), np.argsort(rest[-2], kind="stable"))
+        every, order = format.points(rows), np.argsort(hashes)
+        points, *ids, keys, homes = self.wanted.without_spare_copies((every, *rest))
+        block = Block(ShiftedPoints.of(points, self.metric), [*ids, pa.array(keys)], homes)
+        return block, lambda some: every[order[np.searchsorted(hashes, some, sorter=order)]]
 
     def _pairs(self, block: Block, points: Matrix, probes: Matrix, keys: Array) -> Candidates:
         stored, wanted = block.points, self.wanted
@@ -165,7 +177,10 @@ class _Plan:
 
 
 class _Queries(tuple[Any, ...]):
-    """A batch of queries: their rows, probes, keys, and then what `_Found` passes on."""
+    """A batch of queries: their rows, probes, keys, and then what `_Found` passes on.
+
+    Where the task holds them as stored rows too, their hashes stand for the rows.
+    """
 
 
 def _merged(

@@ -9,14 +9,12 @@ share those out.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
-from jlspark.core import batches
 from jlspark.core.matrix import Array, Matrix
 from jlspark.search.join.tuning import Probing
 
@@ -64,18 +62,19 @@ class Tasks:
     def count(self) -> int:
         return int(self.starts[-1])
 
-    def of_stored(self, homes: Array, hashes: Array) -> Iterator[tuple[range, Array]]:
-        """Yield the tasks of each block, and its rows. Rows with equal hashes stay together."""
+    def blocks_of(self, homes: Array, hashes: Array) -> Array:
+        """Return each stored row's block. Rows with equal hashes stay together."""
         first, last = self.edges[homes], self.edges[homes + 1]
-        places = np.minimum(first + (last - first) * (hashes / 2.0**64), last)
-        for block, rows in batches.grouped(places.astype(np.int64)):
-            yield range(self.starts[block], self.starts[block + 1]), rows
+        return np.asarray(np.minimum(first + (last - first) * (hashes / 2.0**64), last), np.int64)
 
-    def of_queries(self, probes: Matrix, keys: Array) -> tuple[Array, Array]:
-        """Return pairs of a query, in rising order, and a task that it goes to."""
+    def of_block(self, block: int) -> range:
+        return range(self.starts[block], self.starts[block + 1])
+
+    def of_queries(self, probes: Matrix, keys: Array) -> tuple[Array, Array, Array]:
+        """Return each trip of a query: the query, in rising order, its block and its task."""
         queries, blocks = (probes @ _spans(self.edges)).nonzero()
         copies = np.diff(self.starts).astype(np.uint64)[blocks]
-        return queries, self.starts[blocks] + (keys[queries] % copies).astype(np.int64)
+        return queries, blocks, self.starts[blocks] + (keys[queries] % copies).astype(np.int64)
 
 
 def _spans(edges: Array) -> Matrix:
