@@ -44,9 +44,11 @@ class Sampler:
 
     size: int
     seed: int = 0
-    #: Key a row by its values and carried columns. Equal rows then count once, and the order and
-    #: partitions of the table do not matter. Otherwise each copy of a row has its own chance.
+    #: Key a row by its values. Equal rows then count once, and the order and partitions of the
+    #: table do not matter. Otherwise each copy of a row has its own chance.
     distinct: bool = False
+    #: Whether rows are distinct too where only their carried columns differ.
+    by_ids: bool = False
     #: Maps a batch of chosen rows to the columns that the sample holds. Workers run it.
     keep: Callable[[Batch], Batch] = tuple
     #: Only this share of the rows are candidates, which bounds what all tasks together return.
@@ -97,7 +99,7 @@ class Reservoir:
     def update(self, *batch: Matrix, weights: Array | None = None) -> None:
         """Offer rows. With `weights`, each draw picks a row in proportion to its weight."""
         if self._sampler.distinct:
-            keys = hash_batch(batch, self._sampler.seed)
+            keys = hash_batch(batch if self._sampler.by_ids else batch[:1], self._sampler.seed)
         else:
             keys = self._random.random_raw(batch[0].shape[0])
         if weights is not None:

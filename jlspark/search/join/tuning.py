@@ -117,7 +117,7 @@ class Tuner:
 
     def _draw(self, side: Side, size: int, seed: int) -> Sample:
         most = _SAMPLE_VALUES // int(side.table.nonzeros or side.table.width)
-        sampler = Sampler(max(2, min(size, most)), seed, distinct=True)
+        sampler = Sampler(max(2, min(size, most)), seed, distinct=True, by_ids=True)
         return sampler.draw(side.table, side.ids, side.n_rows)
 
     def _independent(self, both: Sample, n_queries: int) -> tuple[Sample, Sample]:
