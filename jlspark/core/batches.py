@@ -21,11 +21,11 @@ def concatenate(*batches: Batch) -> Batch:
     return tuple(map(_joined, zip(*batches, strict=True)))
 
 
-def resized(batches: Iterable[Batch], least: int, most: int) -> Iterator[Batch]:
-    """Yield the same rows, in batches of at most `most`, and mostly of at least `least`."""
+def resized(batches: Iterable[Batch], least: int) -> Iterator[Batch]:
+    """Yield the same rows, in batches of `least` to twice that. The last may be shorter."""
     pending, count = list[Batch](), 0
     for batch in batches:
-        for part in slices(batch[0].shape[0], max(1, most - least + 1)):
+        for part in slices(batch[0].shape[0], least + 1):
             pending.append(take(batch, part))
             if (count := count + part.stop - part.start) >= least:
                 whole, pending, count = concatenate(*pending), [], 0

@@ -207,6 +207,11 @@ def slices(count: int, step: int) -> Iterator[slice]:
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
+def values_per_row(rows: Matrix) -> int:
+    """Return about how many values a row stores, and at least 1."""
+    return max(1, int(rows.size // max(1, rows.shape[0])))
+
+
 def squared_norm(values: Array) -> float:
     flat = values.ravel(order="K").astype(np.float64, copy=False)
     return float(flat @ flat)

@@ -11,7 +11,7 @@ import pyarrow as pa
 from jlspark.core import batches
 from jlspark.core.errors import InputError, whole_number
 from jlspark.core.hashing import hash_rows
-from jlspark.core.matrix import Array, Matrix, slices
+from jlspark.core.matrix import Array, Matrix, slices, values_per_row
 from jlspark.core.table import Batch, Table
 from jlspark.search import nearest
 from jlspark.search.metrics import SearchSpace
@@ -102,7 +102,7 @@ class TableWithIds:
 
 def blocks(queries: Matrix, depth: int, dense_width: int = 0) -> Iterator[slice]:
     """Cut the queries to fit in memory. `dense_width` is for sparse ones that become dense."""
-    values = max(dense_width, queries.size // max(1, queries.shape[0]))
+    values = max(dense_width, values_per_row(queries))
     return slices(queries.shape[0], block_size(values, depth))
 
 

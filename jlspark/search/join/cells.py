@@ -35,9 +35,9 @@ class Lattice:
     columns: Array | None
     #: For inner products, cells go by direction alone.
     normalises: bool
-    origin: Array | float = 0.0
+    origin: Array
     #: The distance between points that one step of the lattice stands for.
-    step: float = 1.0
+    step: float
 
     @classmethod
     def fit(cls, points: Matrix, metric: str) -> Lattice:

@@ -44,7 +44,7 @@ def matched(stored: TableWithIds, n_rows: int, reranker: Reranker) -> Iterator[T
                 yield Message(task, (False, batches.take(ids, some)))
 
     def send_originals(_: int, pieces: Iterator[Batch]) -> Iterator[Message]:
-        for rows, *ids in batches.resized(pieces, size, 2 * size):
+        for rows, *ids in batches.resized(pieces, size):
             ids = list(map(cast_like, ids, types))
             for task, some in tasks_of(ids):
                 yield Message(task, (True, batches.take((rows, *ids), some)), is_late=True)

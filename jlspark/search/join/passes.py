@@ -15,10 +15,10 @@ import pyarrow as pa
 from jlspark.core import batches
 from jlspark.core.errors import InputError
 from jlspark.core.hashing import hash_columns, hash_rows, splitmix
-from jlspark.core.matrix import Array, Matrix
+from jlspark.core.matrix import Array, Matrix, values_per_row
 from jlspark.core.table import Batch, Json, Message, Shuffle, Tabulate
 from jlspark.search import nearest
-from jlspark.search.join.sides import CHANGED_ORDER, Block, RowFormat, values_per_row
+from jlspark.search.join.sides import CHANGED_ORDER, Block, RowFormat
 from jlspark.search.join.tasks import Tasks
 from jlspark.search.join.tuning import Probing, Tuner
 from jlspark.search.metrics import MatrixMap, SearchSpace
@@ -100,7 +100,7 @@ class _Plan:
         """Send rows to their tasks as stored rows, as queries, or as both."""
         size = max(1, min(_MESSAGE_VALUES * self.tasks.count, _GATHERED_VALUES) // self.values)
         done, rows = 0, map(partial(self._keyed, format), rows)
-        for matrix, hashes, keys, *ids in batches.resized(rows, size, 2 * size):
+        for matrix, hashes, keys, *ids in batches.resized(rows, size):
             points = format.points(matrix) if self.probing.cells else matrix
             if asks:
                 homes, probes = self.probing.probes(points)
@@ -138,7 +138,7 @@ class _Plan:
                 ((asking.points if rows.ndim == 2 else look_up)(rows), *rest)
                 for rows, *rest in pieces
             )
-            for points, probes, keys, *queries in batches.resized(asked, size, 2 * size):
+            for points, probes, keys, *queries in batches.resized(asked, size):
                 pairs = self._pairs(block, points, probes, keys) if block else None
                 yield from self._to_queries(keys, tuple(queries), pairs)
 

@@ -102,10 +102,6 @@ class Block:
             yield here.row[at].astype(np.intp), self._runs[label % len(self._runs)]
 
 
-def values_per_row(rows: Matrix) -> int:
-    return max(1, int(rows.size // rows.shape[0]))
-
-
 def _numbered(places: dict[int, range], partition: int, rows: Iterator[Batch]) -> Iterator[Batch]:
     left = places.get(partition, range(0))
     for (matrix,) in rows:

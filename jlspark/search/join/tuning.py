@@ -13,13 +13,13 @@ from scipy import sparse
 
 from jlspark.core import batches
 from jlspark.core.hashing import hash_batch, hash_columns, hash_rows
-from jlspark.core.matrix import Array, Matrix
+from jlspark.core.matrix import Array, Matrix, values_per_row
 from jlspark.core.reporter import Reporter
 from jlspark.core.sampling import Sample, Sampler
 from jlspark.core.table import Batch, Json
 from jlspark.search import nearest
 from jlspark.search.join.cells import Cells
-from jlspark.search.join.sides import Block, Side, values_per_row
+from jlspark.search.join.sides import Block, Side
 from jlspark.search.nearest import Candidates, NeighborCollector, ShiftedPoints
 from jlspark.search.neighbors import Wanted
 from jlspark.search.recall import CONFIDENCE, interval
@@ -203,7 +203,7 @@ class Tuner:
         def summarise(_: int, pieces: Iterator[Batch]) -> Candidates | None:
             queries = ShiftedPoints.of(points, metric)
             collector = NeighborCollector(queries, wanted.depth, metric, wanted.max_score)
-            for batch in batches.resized(pieces, rows, 2 * rows):
+            for batch in batches.resized(pieces, rows):
                 keyed = to_points(batch[0]), hash_batch(batch, seed)
                 stored, key = wanted.without_spare_copies(keyed)
                 stored = nearest.in_format_of(points, stored)
