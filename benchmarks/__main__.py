@@ -9,11 +9,10 @@ import sys
 from importlib import metadata
 
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-_AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
 #: Each case's function, and what it adds to the environment.
 CASES = {
+    "catalog": ("routes.catalog_job", {}),
     "hadamard": ("kernels.hadamard", _ONE_THREAD),
-    "hadamard-avx2": ("kernels.hadamard", _ONE_THREAD | _AVX2),
     "methods": ("kernels.methods", _ONE_THREAD),
     "sketch": ("kernels.sketch", _ONE_THREAD),
     "slow-spectrum": ("kernels.slow_spectrum", {}),
@@ -27,10 +26,8 @@ CASES = {
     "embeddings": ("routes.fits", {}),
     "connect": ("routes.over_connect", {}),
     "lazy-transform": ("routes.lazy_transform", {}),
-    "reduce-table": ("routes.reduce_table", {}),
     "embeddings-local": ("embeddings.local", {}),
     "arrays": ("embeddings.arrays", {}),
-    "million": ("embeddings.million", {}),
     "local-cold": ("local.cold", {}),
     "local-longer": ("local.longer", {}),
     "text-cold": ("text.cold", {}),
@@ -38,27 +35,20 @@ CASES = {
     "text-spark": ("text.on_spark", {}),
     "fashion": ("pca.fashion", {}),
     "wide": ("pca.wide", {}),
-    "widths": ("pca.widths", {}),
     "wordnet": ("pca.wordnet", {}),
     "project": ("jobs.project", {}),
-    "measuring": ("jobs.measuring", {}),
     "updates": ("jobs.updates", {}),
     "cold": ("jobs.cold", {}),
-    "dense-limit": ("scale.dense_limit", {}),
-    "sparse-limit": ("scale.sparse_limit", {}),
     "partitions": ("scale.partitions", {}),
     "tasks": ("tasks.main", {}),
     "regression": ("solvers.regression", {}),
     "kmeans": ("solvers.kmeans", {}),
-    "products": ("solvers.products", {}),
-    "row-sketches": ("solvers.row_sketches", {}),
     "rabitq": ("search.rabitq", {}),
     "product-codes": ("search.product", {}),
     "neighbors": ("search.neighbors", {}),
     "self-join": ("join.self_join", {}),
     "near-duplicates": ("join.near_duplicates", {}),
     "join-interval": ("join.coverage", {}),
-    "codes": ("solvers.codes", {}),
 }
 #: These need Hadoop's S3 client, which fits Spark 3.5. `make benchmark-stores` runs them.
 STORE_CASES = {"requests": ("stores.main", {}), "s3": ("routes.from_s3", {})}

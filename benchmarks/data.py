@@ -28,10 +28,6 @@ def fashion() -> Array:
     return _idx("train-images-idx3-ubyte.gz", 16).reshape(-1, 784).astype(np.float32)
 
 
-def fashion_labels() -> Array:
-    return _idx("train-labels-idx1-ubyte.gz", 8).astype(np.int64)
-
-
 def wordnet() -> Matrix:
     """TF-IDF of the glosses of Princeton's WordNet: 117,659 x 55,366, in CSR."""
     from sklearn.feature_extraction.text import TfidfVectorizer

@@ -10,7 +10,7 @@ from sklearn import decomposition
 import jlspark
 from benchmarks import data
 from benchmarks.accuracy import Accuracy
-from benchmarks.harness import command, once, race, session, target, timings
+from benchmarks.harness import race, target, timings
 from jlspark.core.matrix import Array
 from jlspark.pca.model import LowRankModel
 
@@ -84,18 +84,3 @@ def arrays() -> None:
         timings(title, results, lambda _: "")
         speed = results["scikit-learn"].seconds / results["jlspark"].seconds
         target("Speed over scikit-learn", speed, least=least)
-
-
-def million() -> None:
-    """The files of a shorter table, twenty times over."""
-    short = data.parquet("embeddings-3000", partial(data.embeddings, 50_000, 3000), files=8)
-    path, out = data.repeated(short, 20), data.SCRATCH / "model"
-
-    def fit(source: str) -> float:
-        command("fit", source, out, "--rank", 3, "--overwrite")
-        return jlspark.load(out).error_ratio
-
-    with session("2g"):
-        fit(path_of(200_000, 768))
-        results = {"`jlspark fit`, on Spark": once(partial(fit, path))}
-    timings("1,000,000 x 3,000 to 3, by certified error", results, "{:.4f}".format)

@@ -5,7 +5,6 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from functools import partial
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -95,22 +94,6 @@ def project() -> None:
     )
     target("DataFrame route over the UDF", seconds[peer] / seconds[frames], least=1.5)
     target("Direct route over the UDF", seconds[peer] / seconds[direct], least=3)
-
-
-def measuring() -> None:
-    """What the distortion sample adds to `project` on its fastest route."""
-    path = data.parquet("wide", partial(data.decaying, 40_000, 4096))
-    run = partial(command, "project", path, data.SCRATCH / "measured", "--dim", 256, "--overwrite")
-
-    def unmeasured() -> None:
-        with mock.patch.object(distortion, "sample_size", return_value=0):
-            run()
-
-    with session():
-        results = race({"measured": run, "not measured": unmeasured}, 15)
-    timings("40,000 x 4,096 to 256", results, lambda _: "")
-    cost = results["measured"].seconds / results["not measured"].seconds
-    target("Time with over time without", cost, most=1.1)
 
 
 def updates() -> None:

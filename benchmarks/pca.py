@@ -13,7 +13,7 @@ from sklearn import decomposition
 import jlspark
 from benchmarks import data
 from benchmarks.accuracy import Accuracy
-from benchmarks.harness import command, once, race, session, table, target, timings
+from benchmarks.harness import command, once, race, session, target, timings
 from jlspark.core.matrix import Array
 from jlspark.ml import PCA
 
@@ -34,10 +34,6 @@ def _mllib(frame: DataFrame) -> Array:
 
 def _in_memory(rows: Array) -> Array:
     return decomposition.PCA(_RANK, random_state=0).fit(rows).components_
-
-
-def _read_and_fit(path: str) -> Array:
-    return _in_memory(data.read(path))
 
 
 def _show_blas(spark: SparkSession) -> None:
@@ -113,38 +109,6 @@ def wide() -> None:
         target(f"{name} over MLlib", peer.seconds / results[name].seconds, least=35)
     scans = results["`jlspark fit`"].seconds / results["Spark's no-op scan"].seconds
     target("The command's time over the scan's", scans, most=2)
-
-
-def widths() -> None:
-    """Time against width, from Parquet files. Draws widths.png into the scratch folder."""
-    from matplotlib.figure import Figure
-
-    sizes, seconds = (256, 512, 1024, 2048, 4096, 8192, 16384), {}
-    with session() as spark:
-        for width in sizes:
-            path = data.parquet(f"width-{width}", partial(data.decaying, 10_000, width), files=2)
-            works = {"jlspark": partial(_from_path, spark, path)}
-            works["scikit-learn"] = partial(_read_and_fit, path)
-            results = race(works, 5 if width == sizes[0] else 2)
-            if width <= 2048:  # its time grows with the cube of the width; `wide` has 4,096
-                vectors = data.cached(spark, path, ml_vectors=True)
-                work = partial(_mllib, vectors)
-                results |= race({"MLlib": work}, 2) if width < 2048 else {"MLlib": once(work)}
-                vectors.unpersist()
-            for name, timing in results.items():
-                seconds.setdefault(name, {})[width] = timing.seconds
-    lines = [[name, *(times.get(width, "") for width in sizes)] for name, times in seconds.items()]
-    table("Seconds to fit 10,000 rows", ["Width", *map(str, sizes)], lines)
-    figure = Figure((6.4, 3.6), layout="constrained")
-    axes = figure.subplots()
-    for name, times in seconds.items():
-        axes.loglog(list(times), list(times.values()), "o-", label=name)
-    axes.set(xlabel="Width", ylabel="Seconds", title="PCA of 10,000 rows, rank 20")
-    axes.set_xticks(sizes, [f"{width:,}" for width in sizes])
-    axes.set_xticks([], minor=True)
-    axes.legend()
-    axes.grid(alpha=0.3)
-    figure.savefig(data.SCRATCH / "widths.png", dpi=110)
 
 
 def wordnet() -> None:

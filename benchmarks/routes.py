@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shutil
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -11,6 +12,8 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import scipy.linalg
+from pyspark.ml import feature
+from pyspark.ml.functions import array_to_vector
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -18,7 +21,7 @@ import jlspark
 from benchmarks import data
 from benchmarks.accuracy import Accuracy
 from benchmarks.embeddings import SHAPES, path_of
-from benchmarks.harness import command, race, session, table, target
+from benchmarks.harness import command, once, race, session, table, target, timings
 from jlspark.core.matrix import Array
 from jlspark.ml import PCA, PCAModel
 from jlspark.pca.model import LowRankModel
@@ -29,8 +32,8 @@ _REPEATS = 5
 Sources = Mapping[str, tuple[Callable[[], DataFrame], float]]
 
 
-def plain_script(frame: DataFrame, width: int, rank: int) -> Array:
-    """Exact PCA in a dozen lines of mapInArrow."""
+def plain_script(frame: DataFrame, width: int, rank: int) -> tuple[Array, Array]:
+    """Exact PCA in a dozen lines of mapInArrow: the components, and the mean."""
 
     def sums(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         gram, total, count = np.zeros((width, width), np.float32), np.zeros(width), 0
@@ -48,8 +51,9 @@ def plain_script(frame: DataFrame, width: int, rank: int) -> Array:
     spark.conf.unset(_BATCH_ROWS)
     gram = sum(np.frombuffer(part.gram, np.float32) for part in parts).reshape(width, width)
     total = sum(np.frombuffer(part.total) for part in parts).astype(np.float32)
-    gram -= np.outer(total, total / sum(part.n for part in parts))
-    return scipy.linalg.eigh(gram, subset_by_index=(width - rank, width - 1))[1].T
+    mean = total / sum(part.n for part in parts)
+    gram -= np.outer(total, mean)
+    return scipy.linalg.eigh(gram, subset_by_index=(width - rank, width - 1))[1].T, mean
 
 
 def _race_fits(sources: Sources, count: int, width: int, rank: int) -> LowRankModel:
@@ -61,7 +65,7 @@ def _race_fits(sources: Sources, count: int, width: int, rank: int) -> LowRankMo
             "script": lambda read=read: plain_script(read(), width, rank),
         }
         ours, script = race(works, _REPEATS).values()
-        overlap = np.sum((ours.result.components @ script.result.T) ** 2) / rank
+        overlap = np.sum((ours.result.components @ script.result[0].T) ** 2) / rank
         lines.append([name, ours.seconds, script.seconds, f"{overlap:.5f}", ours.memory])
         speeds.append((name, script.seconds / ours.seconds, least))
         models.append(ours.result)
@@ -81,6 +85,7 @@ def _create_tables(spark: SparkSession, path: str) -> None:
 
 
 def _catalog_session():
+    shutil.rmtree(data.SCRATCH / "warehouse", ignore_errors=True)  # the last session's tables
     return session(conf={"spark.sql.warehouse.dir": str(data.SCRATCH / "warehouse")})
 
 
@@ -129,9 +134,9 @@ def from_s3() -> None:
     store.close()
 
 
-def _by_hand(frame: DataFrame, model: LowRankModel) -> DataFrame:
-    basis, mean = model.components.T.astype(np.float32), model.mean.astype(np.float32)
-    offset = mean @ basis
+def _by_hand(frame: DataFrame, components: Array, mean: Array) -> DataFrame:
+    basis = components.T.astype(np.float32)
+    offset = mean.astype(np.float32) @ basis
 
     def scores(column):
         reduced = column.flatten().to_numpy().reshape(len(column), -1) @ basis - offset
@@ -155,22 +160,55 @@ def lazy_transform() -> None:
         for count, width, rank in SHAPES:
             _create_tables(spark, path := path_of(count, width))
             model = jlspark.fit(path, rank)
+            by_hand = partial(_by_hand, components=model.components, mean=model.mean)
             works = {
                 "jlspark": partial(write, PCAModel(model).transform, 10_000),
-                "arrow_udf": partial(write, partial(_by_hand, model=model), 2048),
+                "arrow_udf": partial(write, by_hand, 2048),
             }
             ours, theirs = (timing.seconds for timing in race(works, _REPEATS).values())
             table(f"{count:,} x {width:,} to {rank}", list(works), [[ours, theirs]])
             target("Speed over the hand-written UDF", theirs / ours, least=1.4)
 
 
-def reduce_table() -> None:
+def _save(rows: DataFrame, name: str) -> None:
+    writer = rows.drop("features").write.option("parquet.enable.dictionary", "false")
+    writer.mode("overwrite").saveAsTable(name)
+
+
+def _script_job(spark: SparkSession, width: int, rank: int) -> None:
+    rows = spark.table("documents")
+    components, mean = plain_script(rows, width, rank)
+    spark.conf.set(_BATCH_ROWS, 2048)
+    _save(_by_hand(rows, components, mean), "by_script")
+    spark.conf.unset(_BATCH_ROWS)
+
+
+def _mllib_job(spark: SparkSession, rank: int) -> None:
+    rows = spark.table("documents").withColumn("features", array_to_vector("features")).cache()
+    model = feature.PCA(k=rank, inputCol="features", outputCol="reduced").fit(rows)
+    _save(model.transform(rows), "by_mllib")
+    rows.unpersist(blocking=True)
+
+
+def catalog_job() -> None:
+    """The whole job: read a catalog table, fit, and write the reduced rows."""
     with _catalog_session() as spark:
         for count, width, rank in SHAPES:
             _create_tables(spark, path := path_of(count, width))
             flags = data.SCRATCH / "out", "--rank", rank, "--engine", "spark", "--overwrite"
-            sources = {"A path": path, "A table": "documents"}
-            works = {name: partial(command, "reduce", at, *flags) for name, at in sources.items()}
-            on_path, on_table = (timing.seconds for timing in race(works, _REPEATS).values())
-            table(f"{count:,} x {width:,} to {rank}", list(works), [[on_path, on_table]])
+            job = partial(command, "reduce", "documents", *flags)
+            works = {
+                "Path to folder": partial(command, "reduce", path, *flags),
+                "Table to folder": job,
+                "Table to table": partial(job, "--output-table", f"reduced_{width}"),
+                "Script, table to table": partial(_script_job, spark, width, rank),
+            }
+            results = race(works, _REPEATS)
+            on_path, on_table, to_table, script = (timing.seconds for timing in results.values())
+            if width == SHAPES[0][1]:  # MLlib's time grows with the cube of the width
+                mllib = partial(_mllib_job, spark, rank)
+                once(mllib)
+                results["MLlib, table to table"] = once(mllib)
+            timings(f"{count:,} x {width:,} to {rank}", results, lambda _: "")
             target("Time on the table over that on the path", on_table / on_path, most=1.15)
+            target("Speed over the script, table to table", script / to_table, least=1)

@@ -1,22 +1,18 @@
-"""Regression, k-means, products, row sketches and compact codes, each beside its peer."""
+"""Regression and k-means, beside MLlib."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 from pyspark.ml.clustering import KMeans
 from pyspark.ml.regression import LinearRegression
-from pyspark.ml.stat import Correlation
 from pyspark.sql import DataFrame
 
-import jlspark
 from benchmarks import data, harness
 from jlspark import spark as solvers
-from jlspark.core.matrix import Array, slices, squared_norms
-from jlspark.solvers.row_sketch import METHODS
+from jlspark.core.matrix import Array
 
 # Spark's default batches of wide rows would fill the heap, for jlspark and MLlib alike.
 _SMALL_BATCHES = {
@@ -91,89 +87,3 @@ def _ours(frame: DataFrame, seed: int) -> float:
 def _mllib(frame: DataFrame, seed: int) -> float:
     # Its block solver is no faster on narrow rows, and slower on wide ones.
     return float(KMeans(k=10, seed=seed, solver="row").fit(frame).summary.trainingCost)
-
-
-def products() -> None:
-    """A^T A beside MLlib's exact pass for it, which Python reaches only as a correlation."""
-    rows = data.fashion().astype(np.float64)
-    true, scale = rows.T @ rows, float(np.sum(rows**2))
-    with harness.session("5g", _SMALL_BATCHES) as spark:
-        path = data.parquet("fashion", data.fashion)
-        arrays, vectors = data.cached(spark, path), data.cached(spark, path, ml_vectors=True)
-        pair = arrays, "features", "features"
-        sketched = {
-            f"matmul, {size:,} rows, copies = {copies}": partial(
-                solvers.matmul, *pair, size, copies=copies
-            )
-            for size, copies in ((256, 1), (1024, 1), (256, 7))
-        }
-        others = {
-            "check_product": lambda: f"returns {solvers.check_product(*pair, true)}",
-            "MLlib": lambda: Correlation.corr(vectors, "features"),
-        }
-        results = harness.race(sketched | others, repeats=1)
-        results["MLlib"].result = "exact"
-        for name, work in sketched.items():
-            products = [results[name].result, *(work(seed=seed) for seed in range(1, 6))]
-            error = np.sqrt(np.mean([np.sum((each.product - true) ** 2) for each in products]))
-            estimate = np.mean([each.error for each in products])
-            results[name].result = f"{error / scale:.3f}; estimated {estimate / scale:.3f}"
-    title = "A^T A on Fashion-MNIST; errors are RMS over 6 seeds, as a share of ||A||_F^2"
-    harness.timings(title, results, str)
-
-
-def row_sketches() -> None:
-    """Covariance error at equal size, on centred Fashion-MNIST."""
-    rows = data.fashion().astype(np.float64)
-    rows -= rows.mean(axis=0)
-    true = rows.T @ rows
-
-    def error(sketch: Any) -> float:
-        matrix = sketch.update(rows).matrix
-        return float(np.abs(np.linalg.eigvalsh(true - matrix.T @ matrix)).max() / np.trace(true))
-
-    lines = []
-    for size in (16, 64, 256):
-        lines.append([size, error(jlspark.FrequentDirections(size))])
-        for method in METHODS:
-            errors = [error(jlspark.RowSketch(size, method, seed)) for seed in range(5)]
-            lines[-1].append(float(np.median(errors)))
-    title = "||A^T A - B^T B||_2 / ||A||_F^2 on centred Fashion-MNIST, median of 5 seeds"
-    harness.table(title, ["Rows", "Frequent Directions", *METHODS], lines)
-
-
-def codes() -> None:
-    """Recall@10 against bytes per row, for 500 queries among the other Fashion-MNIST images."""
-    rows = data.fashion()
-    rows -= rows.mean(axis=0)  # sign bits see only directions from the origin
-    unit = rows / np.linalg.norm(rows, axis=1, keepdims=True)
-    by_distance, by_angle = _nearest(rows, _squares), _nearest(unit, _squares)
-    lines = []
-    for code, dims in (
-        ("float32", (16, 64)),
-        ("int8", (12, 28, 60, 252)),
-        ("bits", (128, 256, 512)),
-    ):
-        for dim in dims:
-            stored = jlspark.projection("gaussian", 784, dim).transform(rows)
-            compare = {"int8": jlspark.int8_distances, "bits": jlspark.sign_angles}.get(code)
-            stored = jlspark.compact(stored, code) if compare else stored
-            neighbors = _nearest(stored, compare or _squares)
-            recalls = [_recall(neighbors, true) for true in (by_distance, by_angle)]
-            lines.append([stored[0].nbytes, code, dim, *recalls])
-    header = ["Bytes per row", "Code", "Dim", "Recall by distance", "Recall by angle"]
-    harness.table("Recall@10 on centred Fashion-MNIST", header, sorted(lines))
-
-
-def _squares(queries: Array, others: Array) -> Array:
-    return squared_norms(others) - 2 * queries @ others.T  # less each query's own, a constant
-
-
-def _nearest(rows: Array, compare: Callable[[Array, Array], Array]) -> Array:
-    queries, others = rows[:500], rows[500:]
-    parts = (compare(queries[part], others) for part in slices(len(queries), 250))
-    return np.vstack([np.argpartition(part, 10, axis=1)[:, :10] for part in parts])
-
-
-def _recall(neighbors: Array, true: Array) -> float:
-    return float((neighbors[:, :, np.newaxis] == true[:, np.newaxis]).any(axis=2).mean())
