@@ -30,6 +30,7 @@ CASES = {
     "arrays": ("embeddings.arrays", {}),
     "local-cold": ("local.cold", {}),
     "local-longer": ("local.longer", {}),
+    "streams": ("local.streams", {}),
     "text-cold": ("text.cold", {}),
     "text-scaling": ("text.scaling", {}),
     "text-spark": ("text.on_spark", {}),
@@ -38,9 +39,7 @@ CASES = {
     "wordnet": ("pca.wordnet", {}),
     "project": ("jobs.project", {}),
     "updates": ("jobs.updates", {}),
-    "cold": ("jobs.cold", {}),
     "partitions": ("scale.partitions", {}),
-    "tasks": ("tasks.main", {}),
     "regression": ("solvers.regression", {}),
     "kmeans": ("solvers.kmeans", {}),
     "rabitq": ("search.rabitq", {}),
@@ -50,8 +49,13 @@ CASES = {
     "near-duplicates": ("join.near_duplicates", {}),
     "join-interval": ("join.coverage", {}),
 }
-#: These need Hadoop's S3 client, which fits Spark 3.5. `make benchmark-stores` runs them.
-STORE_CASES = {"requests": ("stores.main", {}), "s3": ("routes.from_s3", {})}
+#: `make benchmark-stores` runs these on Spark 3.5. Hadoop's S3 client fits that release, and its
+#: driver keeps the most for each task.
+STORE_CASES = {
+    "requests": ("stores.main", {}),
+    "s3": ("routes.from_s3", {}),
+    "tasks": ("tasks.main", {}),
+}
 
 
 def main(names: list[str]) -> int:

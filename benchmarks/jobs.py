@@ -1,8 +1,6 @@
-"""Whole commands: in a warm session, day after day, and from a cold start."""
+"""Whole commands in a warm session: a projection, and a model updated day after day."""
 
 import itertools
-import subprocess
-import sys
 from collections.abc import Iterator
 from functools import partial
 
@@ -117,42 +115,4 @@ def updates() -> None:
     target("Error after day 30", accuracy.ratio(results["day 30"].result), most=1.002)
     target(
         "Day 30's time over day 2's", results["day 30"].seconds / results["day 2"].seconds, most=1.2
-    )
-
-
-_MLLIB = """
-import sys
-from pyspark.ml.feature import PCA
-from pyspark.ml.functions import array_to_vector
-from benchmarks.harness import session
-with session() as spark:
-    frame = spark.read.parquet(sys.argv[1]).select(array_to_vector("features").alias("v"))
-    PCA(k=20, inputCol="v").fit(frame.cache()).write().overwrite().save(sys.argv[2])
-"""
-
-
-def cold() -> None:
-    """On Spark. benchmarks/local.py has the same with no Java."""
-    path, out = data.parquet("fashion", data.fashion, files=2), str(data.SCRATCH / "cold")
-    ours = [sys.executable, "-m", "jlspark"]
-    lines = {
-        "`jlspark fit`": [
-            *ours,
-            "fit",
-            path,
-            out,
-            "--rank",
-            "20",
-            "--overwrite",
-            "--engine",
-            "spark",
-        ],
-        "MLlib: read, fit, save": [sys.executable, "-c", _MLLIB, path, out],
-    }
-    works = {
-        name: partial(subprocess.run, line, check=True, capture_output=True)
-        for name, line in lines.items()
-    }
-    timings(
-        "Fashion-MNIST in a new process, the JVM's start included", race(works, 1), lambda _: ""
     )

@@ -8,8 +8,13 @@ import sys
 import time
 from functools import partial
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
 from benchmarks import data
 from benchmarks.harness import race, table, target, timings
+from jlspark.engines.arrow.vectors import encode_array
 
 _SCRIPT = """
 import pyarrow as pa, pyarrow.parquet as pq
@@ -57,3 +62,28 @@ def longer() -> None:
     table("`jlspark reduce --rank 20`, 768 wide", ["Rows", "Seconds", "Peak MiB"], rows)
     target("Time for ten times the rows", ten[0] / one[0], most=11)
     target("Memory for ten times the rows", ten[1] / one[1], most=1.2)
+
+
+#: For each kind of table, the code that opens `path` as one.
+_STREAMS = {
+    "The path itself": "rows = path",
+    "pyarrow Dataset": "import pyarrow.dataset; rows = pyarrow.dataset.dataset(path)",
+    "Polars LazyFrame": "import polars; rows = polars.scan_parquet(path)",
+    "DuckDB relation": "import duckdb; rows = duckdb.read_parquet(path)",
+}
+
+
+def streams() -> None:
+    """The memory of a fit on another library's lazy table, at two lengths."""
+    rows = np.random.default_rng(0).standard_normal((2**14, 256), np.float32)
+    group, path = pa.table({"features": encode_array(rows)}), data.SCRATCH / "stream.parquet"
+    lines = [[name] for name in _STREAMS]
+    for groups in (32, 128):  # of 16 MiB each
+        with pq.ParquetWriter(path, group.schema, use_dictionary=False, compression="none") as out:
+            for _ in range(groups):
+                out.write_table(group)
+        for line, opening in zip(lines, _STREAMS.values(), strict=True):
+            script = f"import jlspark; path = sys.argv[1]; {opening}; jlspark.fit(rows, 16)"
+            line.append(round(in_new_process(script, path)[1]))
+    path.unlink()
+    table("Peak MiB of a fit to rank 16, 256 wide", ["Table", "0.5 GiB", "2 GiB"], lines)

@@ -56,7 +56,7 @@ def _kept(centred: Array, scores: Array) -> float:
     return sum(np.sum((basis.T @ centred[:, part]) ** 2) for part in slices(_WIDTH, 4096))
 
 
-def _race_routes(engine: str) -> None:
+def _race_routes(engine: str, methods: tuple[str, ...]) -> None:
     path = _path(_ROWS, _WIDTH)
     run = partial(_reduce, path, _RANK, engine)
     works: dict[str, Callable[[], object]] = {
@@ -64,7 +64,7 @@ def _race_routes(engine: str) -> None:
         _TUNED: partial(_script, path, iterated_power=2),
         "Direct": run,
     }
-    for method in ("srht", "fjlt", "gaussian"):
+    for method in methods:
         works[f"Lifted, `{method}`"] = partial(run, method=method)
         works[f"Not lifted, `{method}`"] = partial(run, method=method, lift=False)
     results, rows = race(works, 2), data.read(path)
@@ -96,12 +96,12 @@ def _race_routes(engine: str) -> None:
 
 
 def local() -> None:
-    _race_routes("local")
+    _race_routes("local", ("srht", "fjlt", "gaussian"))
 
 
 def on_spark() -> None:
     with session():
-        _race_routes("spark")
+        _race_routes("spark", ("srht",))
 
 
 def million_columns() -> None:
