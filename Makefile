@@ -4,14 +4,21 @@ BIN := .venv/bin
 UV := $(BIN)/uv pip install --quiet --compile-bytecode
 export S3A_JARS := $(CURDIR)/build/s3a
 
-.PHONY: install demo test test-oldest test-stores lint wheel benchmarks benchmark-stores
+.PHONY: install demo docs test test-oldest test-stores lint wheel benchmarks benchmark-stores chart
 
 install: .venv/installed
 
 demo: install
 	$(BIN)/python examples/mnist.py demo-output/mnist.parquet
 	$(BIN)/python examples/demo.py demo-output/mnist.parquet demo-output/reduced
-	$(BIN)/jlspark report demo-output/reduced --output demo-output/report.html --overwrite
+	$(BIN)/jlspark report demo-output/reduced --output demo-output/report.html --overwrite \
+		--input demo-output/mnist.parquet --color-col label
+	@echo "Next: open demo-output/report.html in a browser, then follow docs/tutorial.md."
+
+# The manual and the API reference, in build/docs. A broken link is an error.
+docs: install
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --keep-going docs build/docs
+	@echo "Open build/docs/index.html in a browser."
 
 # One process runs the tests that share the Spark session, and another the rest.
 test: install
@@ -34,9 +41,12 @@ lint: install
 wheel: install
 	$(BIN)/uv build --quiet --wheel --out-dir dist
 
-benchmarks: install
-	$(UV) --python $(BIN)/python --editable '.[benchmarks]'
+benchmarks: .venv/benchmarks-installed
 	$(BIN)/python -m benchmarks $(CASES)
+
+# docs/speed.svg, from the README's table.
+chart: .venv/benchmarks-installed
+	$(BIN)/python -m benchmarks.chart
 
 benchmark-stores: .venv-oldest/installed build/s3a/installed
 	$(UV) --python .venv-oldest/bin/python psutil
@@ -47,7 +57,11 @@ $(BIN)/uv:
 	$(BIN)/pip install --quiet --disable-pip-version-check uv
 
 .venv/installed: pyproject.toml | $(BIN)/uv
-	$(UV) --python $(BIN)/python --editable '.[fast,connect,dev]'
+	$(UV) --python $(BIN)/python --editable '.[fast,connect,dev,docs]'
+	touch $@
+
+.venv/benchmarks-installed: .venv/installed
+	$(UV) --python $(BIN)/python --editable '.[benchmarks]'
 	touch $@
 
 .venv-oldest/installed: pyproject.toml | $(BIN)/uv

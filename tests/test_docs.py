@@ -1,4 +1,4 @@
-"""The manual's examples run as they stand, and its links lead somewhere."""
+"""The manual's examples run as they stand. `make docs` checks its links."""
 
 import doctest
 import importlib
@@ -13,7 +13,8 @@ import pytest
 from tests.support import decaying, write_parquet
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+#: The tutorial has a test of its own, which checks its output too.
+PAGES = [ROOT / "README.md", *sorted(set(ROOT.glob("docs/*.md")) - {ROOT / "docs/tutorial.md"})]
 
 
 def examples(page):
@@ -46,16 +47,6 @@ def test_the_examples_run(page, spark, cli, tmp_path, monkeypatch):
             Path("job.toml").write_text(example)
         else:
             assert cli(*example).out
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
-def test_the_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
-        target = page.parent / path if path else page
-        assert target.exists(), path
-        if anchor:
-            headings = re.findall(r"(?m)^#+ (.+)", target.read_text())
-            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
 def test_the_docstrings_examples_run():

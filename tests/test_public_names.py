@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import pydoc
 import re
 import subprocess
 import sys
@@ -18,6 +19,11 @@ PUBLIC = [
     for name in importlib.import_module(package).__all__
     if name != "__version__"
 ]
+CLASSES = [
+    path
+    for path in map(".".join, PUBLIC)
+    if inspect.isclass(pydoc.locate(path)) and path != "jlspark.InputError"
+]
 
 
 @pytest.mark.parametrize("package, name", PUBLIC)
@@ -33,6 +39,33 @@ def test_a_docstring_has_each_parameter_the_result_and_an_example(package, name)
         assert [p for p in signature.parameters if not re.search(explained(p), doc)] == []
         if not inspect.isclass(public) and signature.return_annotation != "None":
             assert "Returns\n---" in doc
+
+
+def methods(cls):
+    """The methods that `help()` lists, less those that Spark or scikit-learn wrote."""
+    for name, method in inspect.getmembers(cls, inspect.isroutine):
+        if not name.startswith("_") and method.__module__.startswith("jlspark"):
+            yield name, method
+
+
+@pytest.mark.parametrize("path", CLASSES)
+def test_help_names_every_parameter_of_a_class_and_of_its_methods(path):
+    public = pydoc.locate(path)
+    for label, described in [(path, public), *methods(public)]:
+        parameters = list(inspect.signature(described).parameters)
+        if inspect.isfunction(described):
+            del parameters[0]  # self
+        doc = inspect.getdoc(described)
+        assert doc, label
+        assert [p for p in parameters if not re.search(rf"\b{p}\b", doc)] == [], label
+
+
+def test_the_reference_lists_every_public_name():
+    pages = (Path(__file__).parents[1] / "docs/api").glob("*.rst")
+    text = "".join(page.read_text() for page in pages)
+    paths = re.findall(r"(?m)^\.\. auto\w+:: ([\w.]+)", text)
+    listed = {pydoc.locate(path) for path in paths}
+    assert [pair for pair in PUBLIC if pydoc.locate(".".join(pair)) not in listed] == []
 
 
 def test_type_checkers_see_the_names_that_python_does():

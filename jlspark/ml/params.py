@@ -41,7 +41,9 @@ def setter(param: Param[T]) -> Callable[[P, T | None], P]:
     def set(self: P, value: T | None) -> P:
         return assign(self, **{param.name: value})
 
-    set.__doc__ = f"Set {param.name}, or with None reset it, and return self: {param.doc}."
+    set.__doc__ = (
+        f"Set {param.name} to `value`, or reset it with None. Return self: {param.doc}."
+    )
     return set
 
 
@@ -88,12 +90,12 @@ class SharedParams(HasInputCol, HasInputCols, HasOutputCol):
     setOutputType = setter(outputType)
 
     def setInputCol(self: P, value: str) -> P:
-        """Read one vector column, in place of any `inputCols`."""
+        """Read the vector column named `value`, in place of any `inputCols`."""
         self.clear(self.inputCols)
         return assign(self, inputCol=value)
 
     def setInputCols(self: P, value: list[str]) -> P:
-        """Read several numeric columns, in place of any `inputCol`."""
+        """Read the numeric columns named in `value`, in place of any `inputCol`."""
         self.clear(self.inputCol)
         return assign(self, inputCols=value)
 

@@ -31,6 +31,12 @@ class Model(ABC):
     input_dim, output_dim : int
         The widths of a row and of its result.
 
+    Notes
+    -----
+    `transform`, `describe` and `to_html` are public, as is any method of a subclass that has an
+    example. The other methods are internal, and so is the field `layout`, which names the
+    columns that the model was fitted on.
+
     Examples
     --------
     >>> import jlspark
@@ -79,7 +85,7 @@ class Model(ABC):
     @classmethod
     @abstractmethod
     def from_parts(cls, values: Json, arrays: dict[str, Array]) -> Model:
-        """Rebuild the model that `to_parts` stored, in this or any earlier format version."""
+        """Rebuild a model from the `values` and `arrays` of `to_parts`, in any format version."""
 
     @abstractmethod
     def summary_lines(self) -> dict[str, str]:
@@ -90,7 +96,7 @@ class Model(ABC):
         return []
 
     def input_spec(self, features: Features) -> InputSpec:
-        """Describe what the model reads from a table whose features are in these columns."""
+        """Describe what the model reads from a table whose features are in `features`."""
         from jlspark.readers.columns import in_fitted_order  # arrays never need the readers
 
         features = in_fitted_order(features, self.layout.columns)
@@ -99,6 +105,7 @@ class Model(ABC):
         return replace(spec, role="allows_missing") if self.allows_missing else spec
 
     def output_column(self, name: str) -> Output:
+        """Describe the column called `name` that holds the model's results."""
         return Output(name, self.row_map(), self.output_dim, self.form)
 
     def transform(self, X: Any) -> Array:
@@ -126,7 +133,7 @@ class Model(ABC):
         return self.apply(self.row_map(), X)
 
     def apply(self, compute: RowMap, X: Any) -> Array:
-        """Return `compute` of rows given in any way that `transform` takes."""
+        """Return `compute` of the rows `X`, given in any way that `transform` takes."""
         results = []
         for rows in self.feature_batches(X):
             result = compute(as_matrix(rows, self.input_dim))
@@ -134,7 +141,7 @@ class Model(ABC):
         return results[0] if len(results) == 1 else np.concatenate(results)
 
     def feature_batches(self, X: Any) -> Iterable[Any]:
-        """Return the features of a table or a named row, in batches. Other data is one batch."""
+        """Return the features of `X` in batches. Data that has no column names is one batch."""
         if not has_names(X):
             return [X]
         from jlspark.readers import objects  # slow to import, and arrays never need it
@@ -188,7 +195,7 @@ class Model(ABC):
             return self.page(repr(self), rows.table(self.input_spec(rows.features)), color_col)
 
     def page(self, name: str, rows: Table | None = None, color_col: str | None = None) -> str:
-        """Render the report under the subtitle `name`, with a scatter plot of any `rows`."""
+        """Render the report under the subtitle `name`. Any `rows` are plotted by `color_col`."""
         n_rows, panels = self.figures().get("n_rows"), self.panels()
         facts = {"Rows": f"{n_rows:,}"} if n_rows else {}
         facts |= {"Width": f"{self.input_dim:,} → {self.output_dim:,}"} | self.summary_lines()

@@ -82,7 +82,9 @@ class LowRankModel(Model):
     The other fields are internal. `sketch` is the summary that updates and merges add to: despite
     its name, a covariance for most exact fits. `basis` is the components as columns, on the
     summary's columns. `deviations` is each score's standard deviation, or 0 where a component holds
-    only rounding.
+    only rounding. `certificate` holds the bounds, `settings` the fit's options, and `preparation`
+    the fill values and scales. `batches` lists the tables that were fitted, and `layout` names
+    their columns.
 
     Examples
     --------
@@ -336,19 +338,23 @@ class LowRankModel(Model):
         return to_mllib(self, spark, input_col, output_col)
 
     def row_map(self, center: bool = True) -> RowMap:
+        """Return the map to the scores. With `center` false, they are uncentred like MLlib's."""
         scores = self._scores(self.score_scales, center)
         return replace(scores, unit_length=self.settings.normalizes_output)
 
     def inverse_map(self) -> RowMap:
+        """Return `inverse_transform` as a function that can be sent to executors."""
         directions = self.basis.T * self._scales
         if self.settings.whiten:
             directions *= self.deviations[:, np.newaxis]
         return partial(inverse_scores, directions, self._mean, self.sketch.columns, self.input_dim)
 
     def residual_map(self) -> RowMap:
+        """Return `residual` as a function that can be sent to executors."""
         return Residual(self.preparation, self.basis, self.sketch.mean, self.sketch.columns)
 
     def t_squared_map(self) -> RowMap:
+        """Return `t_squared` as a function that can be sent to executors."""
         self.require_summary("asked for T^2")
         return partial(squared_lengths, self._scores(self._whitening, center=True))
 
@@ -373,6 +379,7 @@ class LowRankModel(Model):
             )
 
     def require_summary(self, action: str) -> None:
+        """Refuse `action`, such as "updated", for a model that came from MLlib."""
         if not self.n_rows:
             raise InputError(
                 "This model came from MLlib, which keeps no mean or variances, so it cannot be "

@@ -30,6 +30,7 @@ def solver_in_words(solver: str, size: int) -> str:
 
 
 def summary(model: LowRankModel) -> dict[str, str]:
+    """Return the model's main figures, as the commands print them."""
     figures, settings = model.figures(), model.settings
     kept, (low, high) = figures["variance_kept"], figures["variance_kept_interval"]
     variance = f"{kept:.2%}"
@@ -70,6 +71,7 @@ def summary(model: LowRankModel) -> dict[str, str]:
 
 
 def panels(model: LowRankModel) -> list[Markup]:
+    """Return the charts and tables of the model's report."""
     if not model.n_rows:  # only the components and their shares are known
         return [_heaviest(model)]
     if model.total_variance > 0:

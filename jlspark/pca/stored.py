@@ -38,6 +38,7 @@ _DEFAULTS = {"fill": 0.0, "scales": 1.0}
 
 
 def to_parts(model: LowRankModel) -> Parts:
+    """Return the JSON values and named arrays that the model format stores."""
     preparation = model.preparation
     summary = {field.name: getattr(model.sketch, field.name) for field in fields(model.sketch)}
     arrays = {

@@ -163,7 +163,7 @@ class Projection(ABC):
         return self.output_dim
 
     def matrix_bytes(self, dtype: np.dtype[Any]) -> int:
-        """Return the memory that the whole of S takes."""
+        """Return the memory that the whole of S takes in `dtype`."""
         return self.input_dim * self.output_dim * dtype.itemsize
 
     def _column_blocks(self, indices: Array | None = None) -> Iterator[tuple[slice, Matrix]]:

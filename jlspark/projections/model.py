@@ -40,6 +40,10 @@ class ProjectionModel(Model):
         Whether sampled rows were so large, compared with their distances, that rounding the
         result loses those distances.
 
+    Notes
+    -----
+    The field `layout` is internal: it names the columns that the model was fitted on.
+
     Examples
     --------
     >>> import jlspark

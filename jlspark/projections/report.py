@@ -21,6 +21,7 @@ _QUANTILES = {"Half": (0.5, "median"), "9 in 10": (0.9, "p90"), "99 in 100": (0.
 
 
 def summary(model: ProjectionModel) -> dict[str, str]:
+    """Return the model's main figures, as the commands print them."""
     lines = {"Method": f"{model.projection.method}, seed {model.projection.seed}"}
     if model.is_proved:
         lines["Promised eps"] = f"{model.eps:g} for all pairs, with probability {1 - DELTA:.0%}"
@@ -38,6 +39,7 @@ def summary(model: ProjectionModel) -> dict[str, str]:
 
 
 def panels(model: ProjectionModel) -> list[Markup]:
+    """Return the charts and tables of the model's report."""
     return [_histogram(model), _quantiles(model)]
 
 

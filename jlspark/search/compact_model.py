@@ -33,6 +33,11 @@ class CompactModel(Model):
     input_dim, output_dim : int
         The width of a row, and the number of projected values in a code.
 
+    Notes
+    -----
+    The other fields are internal. `projection_model` is the model before rounding, and `layout`
+    names the columns that it was fitted on.
+
     Examples
     --------
     >>> import tempfile, numpy as np, jlspark

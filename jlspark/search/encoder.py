@@ -63,6 +63,11 @@ class Encoder(Model):
     trial : SampleRecall
         The recall that the fit measured on its sample, at several lengths of code.
 
+    Notes
+    -----
+    The other fields are internal. `codebook` holds the components, centres and quantisers.
+    `is_float32` says whether rows decode to float32, and `layout` names the fitted columns.
+
     Examples
     --------
     >>> import numpy as np, jlspark

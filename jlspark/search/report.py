@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 
 def encoder_summary(model: Encoder) -> dict[str, str]:
+    """Return the model's main figures, as the commands print them."""
     size, trial = model.output_dim, model.trial
     recall, saving = trial.recall[trial.n_bytes.index(size)], 4 * model.input_dim / size
     return {
@@ -28,6 +29,7 @@ def encoder_summary(model: Encoder) -> dict[str, str]:
 
 
 def encoder_panels(model: Encoder) -> list[Markup]:
+    """Return the charts and tables of the model's report."""
     trial = model.trial
     chart = _recall_chart(trial.k, max(trial.n_bytes))
     chart.line(trial.n_bytes, trial.recall, f"Among {trial.n_rows:,} sampled rows")

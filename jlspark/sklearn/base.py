@@ -84,7 +84,7 @@ class ModelTransformer(
 
         Returns
         -------
-        ndarray of shape (n_samples, n_components_)
+        ndarray of shape (n_samples, n_components)
             As from `transform`.
 
         Examples
@@ -101,12 +101,12 @@ class ModelTransformer(
 
         Parameters
         ----------
-        X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features_in_)
+        X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
             A DataFrame must have the columns `feature_names_in_`, in that order.
 
         Returns
         -------
-        ndarray of shape (n_samples, n_components_)
+        ndarray of shape (n_samples, n_components)
             float32 for float32 rows, and otherwise float64. `set_output` makes it a DataFrame.
 
         Examples
@@ -122,12 +122,12 @@ class ModelTransformer(
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_components_)
+        X : array-like of shape (n_samples, n_components)
             Rows as `transform` returns them.
 
         Returns
         -------
-        ndarray of shape (n_samples, n_features_in_)
+        ndarray of shape (n_samples, n_features)
 
         Examples
         --------

@@ -94,14 +94,23 @@ class PCA(ModelTransformer[LowRankModel]):
     ----------
     model_ : jlspark.LowRankModel
         The fitted model, for `jlspark.save`, anomaly scores, reports and Spark.
-    components_ : ndarray of shape (n_components_, n_features_in_)
+    components_ : ndarray of shape (n_components, n_features)
+        The components, in order of falling variance.
     explained_variance_, explained_variance_ratio_, singular_values_ : ndarray
-    mean_, scale_ : ndarray of shape (n_features_in_,)
+        Each component's variance, its share of the total, and its singular value.
+    mean_ : ndarray of shape (n_features,)
+        What is subtracted from each row.
+    scale_ : ndarray of shape (n_features,) or None
+        What each column is divided by, with `scale`.
     noise_variance_ : float
-    error_ratio_, error_bound_, variance_interval_
-        The certificate: how far the fit can be from exact PCA.
-    n_components_, n_samples_, n_samples_seen_, n_features_in_ : int
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The mean variance along the directions that were left out.
+    error_ratio_, error_bound_, variance_interval_ : float, float, ndarray
+        How far the fit can be from exact PCA, as in `jlspark.LowRankModel`.
+    n_components_, n_features_in_ : int
+        The widths of the output and of the input.
+    n_samples_, n_samples_seen_ : int
+        The rows fitted, under both of scikit-learn's names.
+    feature_names_in_ : ndarray of shape (n_features,)
         Set only if the columns had names.
 
     References

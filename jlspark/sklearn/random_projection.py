@@ -50,10 +50,10 @@ class RandomProjection(ModelTransformer[ProjectionModel]):
     ----------
     model_ : jlspark.ProjectionModel
         The fitted model, for `jlspark.save`, reports and Spark.
-    components_ : ndarray of shape (n_components_, n_features_in_)
+    components_ : ndarray of shape (n_components, n_features)
         The matrix, which is made each time that it is read.
     n_components_, n_samples_seen_, n_features_in_ : int
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Set only if the columns had names.
 
     Examples

@@ -69,6 +69,10 @@ class KMeansModel(Model):
     dim, seed : int
         The width that was clustered, and the seed of the fit.
 
+    Notes
+    -----
+    The field `layout` is internal: it names the columns that the model was fitted on.
+
     Examples
     --------
     >>> import jlspark

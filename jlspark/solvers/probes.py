@@ -53,7 +53,7 @@ def freivalds(
         passes with probability at most 2^-rounds.
     tolerance : float, optional
         Entry (i, j) may be off by about this share of ||A_i|| ||B_j||. By default it may be off by
-        what rounding in the dtype of `product` does to that entry of |A| @ |B|.
+        what rounding in the dtype of `product` does to that entry of `abs(A) @ abs(B)`.
     seed : int, default 0
         Seeds the random vectors.
 

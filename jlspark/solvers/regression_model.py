@@ -34,6 +34,10 @@ class RegressionModel(Model):
     is_optimal : bool
         Whether this is the optimum to rounding, rather than the optimum of a sketch.
 
+    Notes
+    -----
+    The field `layout` is internal: it names the columns that the model was fitted on.
+
     Examples
     --------
     >>> import jlspark

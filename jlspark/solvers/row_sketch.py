@@ -157,7 +157,7 @@ class RowSketch:
         )
 
     def for_partition(self, part: int) -> RowSketch:
-        """Return an empty sketch like this one, with bits that no other partition draws."""
+        """Return an empty sketch like this one, with bits that only partition `part` draws."""
         fresh = RowSketch(self.sketch_size, self.method, self.seed)
         fresh._part = part
         return fresh

@@ -27,7 +27,7 @@ _USUAL_RANK = 20
 
 
 def plan(data: Any = None, **options: Any) -> JobResult[None]:
-    """Say which method and size a job would use, and what it would need."""
+    """Say which method a job would use, and how much memory."""
     with running("plan", input=data, **options) as job:
         projecting, fitting = _planned_settings(job.options)
         return _plan(job, _shape(job), projecting, fitting)

@@ -121,7 +121,7 @@ def matmul(
     on_bad_rows: str = "error",
     engine: str = "auto",
 ) -> Product:
-    """Estimate A^T B in one pass, to about ||A||_F ||B||_F / sqrt(sketch_size).
+    """Estimate A^T B in one pass, to about `||A||_F ||B||_F / sqrt(sketch_size)`.
 
     Of several `copies`, the one nearest to most others is kept. That leaves the typical `.error`
     much as it is, and lowers `.error_bound` for a small failure probability `delta`.

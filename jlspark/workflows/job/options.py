@@ -64,7 +64,9 @@ _READING = (
     Option("input_col", str, "The vector column.  [default: features]", "NAME"),
     _names("input_cols", "Numeric columns to use as the vector: names, or patterns like 'px*'."),
     _names("exclude_cols", "Columns to keep out of the features."),
-    Option("format", str, "parquet, orc, csv, tsv, json, libsvm, npy, table or any Spark source."),
+    Option(
+        "format", str, "parquet, orc, arrow, csv, tsv, json, libsvm, npy, table or a Spark source."
+    ),
     Option("option", dict, "An option for Spark's reader. Values are never shown or recorded."),
     Option("encoding", str, "The encoding of text input, such as cp1252."),
     Option("delimiter", str, "The cell separator of CSV input."),
