@@ -28,4 +28,6 @@ jobs:
         with:
           distribution: temurin
           java-version: "17"
+      # A test opens the report in Chromium, whose sandbox needs what Ubuntu 24.04 turns off.
+      - run: sudo sysctl -w kernel.apparmor_restrict_unprivileged_userns=0
       - run: .ci/run

@@ -41,9 +41,7 @@ def setter(param: Param[T]) -> Callable[[P, T | None], P]:
     def set(self: P, value: T | None) -> P:
         return assign(self, **{param.name: value})
 
-    set.__doc__ = (
-        f"Set {param.name} to `value`, or reset it with None. Return self: {param.doc}."
-    )
+    set.__doc__ = f"Set {param.name} to `value`, or reset it with None. Return self: {param.doc}."
     return set
 
 
