@@ -7,16 +7,13 @@ from dataclasses import replace
 from pyspark.sql import SparkSession
 
 from jlspark.core.errors import InputError
-from jlspark.readers import files
+from jlspark.readers import files, spark_json
 from jlspark.readers.failures import explained
 from jlspark.readers.files import FILE_FORMATS, InputPath
 from jlspark.readers.formats import detect_format, read_text
 from jlspark.readers.native import is_table, read_arrays, read_native, read_table
 from jlspark.readers.options import TEXT_FORMATS, Input, ReadOptions
 from jlspark.readers.text.spark_scan import open_text
-
-#: Options for types that only Spark's own reader of JSON infers.
-_JSON_TYPING = ("infertimestamp", "prefersdecimal")
 
 
 def read_input(spark: SparkSession, source: str, options: ReadOptions) -> Input:
@@ -44,8 +41,9 @@ def read_input(spark: SparkSession, source: str, options: ReadOptions) -> Input:
 def _read_files(spark: SparkSession, format: str, source: InputPath, options: ReadOptions) -> Input:
     if format in ("npy", "arrow"):
         return read_arrays(spark, format, source, options)
-    has_spark_types = any(options.options.get(key, "").lower() == "true" for key in _JSON_TYPING)
-    if format not in TEXT_FORMATS or (format == "json" and has_spark_types):
+    if format == "json" and spark_json.is_needed(options):
+        return spark_json.read(spark, source, options)
+    if format not in TEXT_FORMATS:
         if options.format and not source.glob and not files.some_files(source.root):
             raise files.no_files(source)
         return read_native(spark, format, source, options)

@@ -75,6 +75,23 @@ def test_spark_infers_the_times_in_json_if_asked(spark, tmp_path):
     assert opened.frame.dtypes[0] == ("a", "timestamp")
 
 
+@pytest.mark.parametrize("option", ["inferTimestamp", "prefersDecimal"])
+@pytest.mark.parametrize("layout", ["{0}\n{0}\n", "[\n  {0},\n  {0}\n]\n"], ids=["lines", "array"])
+def test_sparks_types_keep_the_layout_and_the_order_of_json(spark, tmp_path, option, layout):
+    (folder := tmp_path / "day=1").mkdir()
+    (folder / "a.json").write_text(layout.format('{"x2": 2.5, "t.s": "x10", "x10": 10.5}'))
+    opened = read_input(spark, str(tmp_path), ReadOptions(options={option: "true"}))
+    assert opened.frame.columns == ["x2", "t.s", "x10", "day"]
+    assert list(opened.features) == ["x2", "x10"]
+    assert [tuple(row) for row in opened.frame.collect()] == [(2.5, "x10", 10.5, 1)] * 2
+
+
+def test_an_array_that_is_cut_short_is_refused_with_sparks_types(spark, cli, tmp_path):
+    (path := tmp_path / "a.json").write_text('[\n{"features": [1, 2]},\n{"features": [2, 5]},\n{"f')
+    flags = "--rank", 1, "--option", "inferTimestamp=true", "--on-bad-rows", "skip"
+    assert "a.json" in cli("fit", path, tmp_path / "model", *flags, code=2).err
+
+
 def test_nested_names_that_spark_would_confuse_are_refused(tmp_path):
     (path := tmp_path / "a.json").write_text('{"s":[{"a":1,"A":2}],"features":[1.5]}')
     with pytest.raises(InputError, match="more than one column named 'a'"):

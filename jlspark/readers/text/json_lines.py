@@ -111,7 +111,7 @@ class _Columns(TextColumns[JsonBlock]):
 
 def read_json(text: TextFiles) -> Input:
     """Read JSON objects as rows, under a schema inferred from all of them."""
-    options, parser = text.options, _parser(text)
+    options, parser = text.options, parser_for(text)
     scan, schema = text.survey(parser, _Schema.of, _Schema.merged, whole=parser.is_array)
     fields = _fields(text, schema.types if schema else {})
     assert schema is not None
@@ -147,7 +147,8 @@ def read_json(text: TextFiles) -> Input:
     return replace(scan.input(columns, given, features, "json"), notes=(*text.notes, *notes))
 
 
-def _parser(text: TextFiles) -> JsonParser:
+def parser_for(text: TextFiles) -> JsonParser:
+    """Tell from the start of the files whether they hold lines of objects, vectors or an array."""
     start = next((head.text.lstrip() for head in text.heads if head.text.strip()), "")
     if re.match(r"\{[ \t]*[\r\n]\s*\"|\[\s*\[", start):
         raise InputError(
