@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from benchmarks import chart
 from tests.support import decaying, write_parquet
 
 ROOT = Path(__file__).parents[1]
@@ -54,3 +55,8 @@ def test_the_docstrings_examples_run():
         if ">>>" in file.read_text():
             module = importlib.import_module(".".join(file.relative_to(ROOT).with_suffix("").parts))
             assert doctest.testmod(module).failed == 0
+
+
+def test_the_chart_shows_the_readmes_table():
+    drawn = re.findall(r">([\d.]+\N{MULTIPLICATION SIGN})<", (ROOT / "docs/speed.svg").read_text())
+    assert drawn and drawn == [race.label for race in chart.races()]
