@@ -152,7 +152,8 @@ def lazy_transform() -> None:
 
     def write(transform: Callable[[DataFrame], DataFrame], batch_rows: int) -> None:
         spark.conf.set(_BATCH_ROWS, batch_rows)
-        rows = transform(spark.table("documents").where("language = 'en'")).drop("features")
+        chosen = spark.table("documents").where("language = 'en'").coalesce(os.cpu_count())
+        rows = transform(chosen).drop("features")
         writer = rows.write.option("parquet.enable.dictionary", "false").mode("overwrite")
         writer.parquet(str(data.SCRATCH / "out"))
 
@@ -179,7 +180,7 @@ def _script_job(spark: SparkSession, width: int, rank: int) -> None:
     rows = spark.table("documents")
     components, mean = plain_script(rows, width, rank)
     spark.conf.set(_BATCH_ROWS, 2048)
-    _save(_by_hand(rows, components, mean), "by_script")
+    _save(_by_hand(rows.coalesce(os.cpu_count()), components, mean), "by_script")
     spark.conf.unset(_BATCH_ROWS)
 
 
