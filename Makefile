@@ -48,9 +48,8 @@ benchmarks: .venv/benchmarks-installed
 chart: .venv/benchmarks-installed
 	$(BIN)/python -m benchmarks.chart
 
-benchmark-stores: .venv-oldest/installed build/s3a/installed
-	$(UV) --python .venv-oldest/bin/python psutil
-	.venv-oldest/bin/python -m benchmarks $(or $(CASES),requests s3 tasks)
+benchmark-stores: .venv-stores/installed build/s3a/installed
+	.venv-stores/bin/python -m benchmarks $(or $(CASES),requests s3 tasks)
 
 $(BIN)/uv:
 	$(PYTHON) -m venv .venv
@@ -68,6 +67,12 @@ $(BIN)/uv:
 	$(PYTHON) -m venv --without-pip .venv-oldest
 	$(UV) --python .venv-oldest/bin/python --editable '.[dev]' 'moto[s3]' flask flask-cors \
 		'pyspark==3.5.*' 'numpy==1.24.*' 'scipy==1.10.*' 'pyarrow==15.*' 'pandas==2.0.*'
+	touch $@
+
+# Spark 3.5 with current libraries: an old SciPy's BLAS is slow on processors that it does not know.
+.venv-stores/installed: pyproject.toml | $(BIN)/uv
+	$(PYTHON) -m venv --without-pip .venv-stores
+	$(UV) --python .venv-stores/bin/python --editable '.[benchmarks]' pytest 'pyspark==3.5.*'
 	touch $@
 
 # This package is wanted only for two jars inside it: hadoop-aws and Amazon's SDK.
