@@ -13,7 +13,7 @@ smartquotes = False  # it would turn the two hyphens of a flag into a dash
 default_role = "code"  # docstrings put names in single backticks
 autodoc_typehints = "none"  # the docstrings give types, in a user's terms
 napoleon_google_docstring = False
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]  # which allows several names an entry
 napoleon_use_rtype = False
 
 html_theme = "furo"

@@ -57,6 +57,8 @@ def test_help_names_every_parameter_of_a_class_and_of_its_methods(path):
             del parameters[0]  # self
         doc = inspect.getdoc(described)
         assert doc, label
+        for entries in re.findall(r"(?ms)^Parameters\n-+\n(.*?)\n\n", doc):
+            assert re.findall(r"(?m)^\S.*$(?!\n    )", entries) == [], label  # with no explanation
         assert [p for p in parameters if not re.search(rf"\b{p}\b", doc)] == [], label
 
 

@@ -46,7 +46,7 @@ class FitSettings:
     passes: int = declare(1, int, "Passes over the data; each refines the last.", "N")
     method: str | None = declare(None, str, f"The projection: {', '.join(METHODS)}.", "M")
     dim: int | None = declare(
-        None, int, "Project to this width first.  [default with --method: 16 K]", "P"
+        None, int, "Project to this width first.  [default with --method: 16 x the rank]", "P"
     )
     lift: bool = declare(
         True, bool, "Take the projected components back to the input's columns.  [default: yes]"

@@ -71,6 +71,7 @@ class Projection(ABC):
         Parameters
         ----------
         X : array-like or sparse matrix of shape (n, input_dim), or one vector
+            The rows to project.
 
         Returns
         -------
@@ -111,6 +112,7 @@ class Projection(ABC):
         Parameters
         ----------
         Y : array-like of shape (n, output_dim), or one vector
+            Projected rows, as `transform` gives them.
 
         Returns
         -------

@@ -83,6 +83,7 @@ class ProjectionModel(Model):
         Parameters
         ----------
         Y : array-like of shape (n, output_dim), or one vector
+            Projected rows, as `transform` gives them.
 
         Returns
         -------

@@ -4,7 +4,7 @@ Rows are first given coordinates, in an orthonormal basis through their mean. A 
 
     check | centre | gain | extra | a field for each coded coordinate | zeros to a whole byte
 
-and stands for `centres[centre] + gains[gain] * scales * levels`. docs/search.md gives every bit.
+and stands for `centres[centre] + gains[gain] * scales * levels`. docs/model-format.md has each bit.
 Stored outputs depend on this layout.
 """
 

@@ -58,6 +58,7 @@ class ModelTransformer(
         X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
             The rows to fit.
         y : ignored
+            It is there so that a Pipeline can pass it.
         sample_weight : array-like of shape (n_samples,) or float, optional
             A whole number counts as that many copies of the row, and 0 leaves the row out.
 

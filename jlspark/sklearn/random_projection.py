@@ -53,6 +53,7 @@ class RandomProjection(ModelTransformer[ProjectionModel]):
     components_ : ndarray of shape (n_components, n_features)
         The matrix, which is made each time that it is read.
     n_components_, n_samples_seen_, n_features_in_ : int
+        The width of the output, the rows fitted, and the width of the input.
     feature_names_in_ : ndarray of shape (n_features,)
         Set only if the columns had names.
 

@@ -70,7 +70,7 @@ def assert_nearest(path, distances, name="neighbor_id", rtol=1e-7):
 
 
 class Expected:
-    """What docs/search.md says of a model of principal components, in plain NumPy."""
+    """What docs/codes.md says of a model of principal components, in plain NumPy."""
 
     def __init__(self, rows, flags, rank, metric):
         self.flags, self.metric, self.rows = flags, metric, rows

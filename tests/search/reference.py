@@ -1,4 +1,4 @@
-"""Slow, plain versions of what the package does, written from docs/search.md."""
+"""Slow, plain versions of what the package does, written from docs/model-format.md."""
 
 import numpy as np
 from scipy.spatial.distance import cdist
