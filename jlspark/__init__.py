@@ -1,4 +1,14 @@
-"""Random projections and certified PCA for Apache Spark. Importing this starts no JVM."""
+"""Random projections and certified PCA for Apache Spark. Importing this starts no JVM.
+
+Start with `fit`, which returns a PCA model, or `reduce`, which also writes the reduced rows. Both
+take a path, a Spark DataFrame, an array or another library's table. `load` opens a stored model.
+`jlspark.ml` has estimators for Spark ML, and `jlspark.sklearn` for scikit-learn.
+
+>>> import jlspark
+>>> model = jlspark.fit([[3, 0], [-3, 0], [0, 1], [0, -1]], rank=1)
+>>> model.transform([[2, 5]]).round(6).tolist()
+[[2.0]]
+"""
 
 from __future__ import annotations
 

@@ -77,7 +77,7 @@ def read_native(
     if format in ("parquet", "orc", "avro"):
         _refuse_dead_files(spark, source, files, options)
     has_keys = any("=" in path for path in files)
-    partitions = partition_names(frame, source, options) if has_keys else []
+    partitions = _partition_names(frame, source, options) if has_keys else []
     metadata = footer_metadata(locate(min(files), spark)) if format == "parquet" and files else {}
     return input_of(frame, format, options, partitions, metadata)
 
@@ -111,7 +111,7 @@ def _index(spark: SparkSession, source: InputPath, options: ReadOptions) -> Data
     return spark.read.options(**options.options).schema("`.` int").parquet(source.pattern)
 
 
-def partition_names(frame: DataFrame, source: InputPath, options: ReadOptions) -> list[str]:
+def _partition_names(frame: DataFrame, source: InputPath, options: ReadOptions) -> list[str]:
     """List the columns of `frame` that Spark takes from the names of folders."""
     with suppress(Exception):  # the plan has them at no cost, but no public call shows it
         return list(frame._jdf.queryExecution().analyzed().relation().partitionSchema().names())

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import json
-import re
-from contextlib import suppress
+from dataclasses import replace
 
 from pyspark.sql import SparkSession
 
+from jlspark.core.errors import InputError
 from jlspark.engines.arrow.columns import quoted
 from jlspark.readers.files import InputPath
-from jlspark.readers.native import input_of, partition_names
 from jlspark.readers.options import Input, ReadOptions
-from jlspark.readers.text.json_lines import parser_for
+from jlspark.readers.text.json_lines import parser_for, read_json
 from jlspark.readers.text.spark_scan import open_text
 
 _TYPING_OPTIONS = ("infertimestamp", "prefersdecimal")
-#: A string, and the colon after it if it is a key.
-_STRING = re.compile(r'("(?:[^"\\\n]|\\.)*")(\s*:)?')
+_TIME_FORMATS = ("timestampformat", "dateformat")
 
 
 def is_needed(options: ReadOptions) -> bool:
@@ -25,23 +22,27 @@ def is_needed(options: ReadOptions) -> bool:
 
 
 def read(spark: SparkSession, source: InputPath, options: ReadOptions) -> Input:
-    """Read lines of objects, or an array of them, with the columns in the first file's order."""
-    text, reader = open_text(spark, source, options), spark.read.options(**options.options)
-    if parser_for(text).is_array:  # left lenient, Spark would take a broken array for one bad row
-        reader = reader.options(multiLine=True, mode="FAILFAST")
+    """Read the rows with Spark's types, and in all else as jlspark's own reader does.
+
+    That reader surveys the files first. It refuses an array with more after its end, which Spark
+    would silently drop. It also picks the features, and gives the columns' order: Spark sorts them
+    by name, which would put x10 before x2.
+    """
+    untimed = {key: value for key, value in options.options.items() if key not in _TIME_FORMATS}
+    text = open_text(spark, source, replace(options, options=untimed))
+    surveyed, parser = read_json(text), parser_for(text)
+    if parser.is_vectors:  # there is nothing else to give a type
+        return surveyed
+    if other := next((head for head in text.heads if head.encoding != "utf-8"), None):
+        raise InputError(
+            f"inferTimestamp and prefersDecimal need UTF-8, but {other.file} is in "
+            f"{other.encoding}. Convert it, for example with iconv, or leave those options out."
+        )
+    # Whatever the user asked of Spark's reader, it must see every row and keep it.
+    reader = spark.read.options(**options.options).options(
+        multiLine=parser.is_array, mode="PERMISSIVE", samplingRatio=1.0, dropFieldIfAllNull=False
+    )
     frame = reader.json(source.pattern)
-    partitions = partition_names(frame, source, options)
-    # Spark sorts the columns by name, which would put the feature x10 before x2.
-    places = _key_places(text.heads[0].text)
+    places = {name: place for place, name in enumerate(surveyed.frame.schema.names)}
     names = sorted(frame.columns, key=lambda name: places.get(name, len(places)))
-    return input_of(frame.select(*map(quoted, names)), "json", options, partitions)
-
-
-def _key_places(text: str) -> dict[str, int]:
-    """Number the keys in the order in which they first appear."""
-    places: dict[str, int] = {}
-    for string, colon in _STRING.findall(text):
-        with suppress(ValueError):  # an escape that only a lenient reader takes
-            if colon:
-                places.setdefault(json.loads(string), len(places))
-    return places
+    return Input(frame.select(*map(quoted, names)), surveyed.features, "json", notes=surveyed.notes)

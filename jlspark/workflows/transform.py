@@ -9,7 +9,7 @@ from typing import Any
 from jlspark.models.applying import OUTPUT_COL, TransformSettings
 from jlspark.models.base import Model
 from jlspark.workflows.job.inputs import JobInput, read_input, read_model
-from jlspark.workflows.job.outputs import model_lines, published, publishing
+from jlspark.workflows.job.outputs import published, publishing
 from jlspark.workflows.job.run import Job, JobResult, running
 from jlspark.workflows.job.settings import documented
 
@@ -58,8 +58,11 @@ def transform(
         with publishing(job, rows, columns.names) as pending:
             pending.write_rows(fitted, outputs)
             job.record.describe(fitted)
+        before, after = fitted.input_dim, fitted.output_dim
+        if columns.inverse:
+            before, after = after, before
         # The model's other figures speak of the rows that it was fitted on.
-        return published(job, rows, fitted, {"Width": model_lines(fitted)["Width"]})
+        return published(job, rows, fitted, {"Width": f"{before:,} -> {after:,}"})
 
 
 def _read_scores(job: Job, model: Model) -> JobInput:

@@ -65,7 +65,8 @@ def test_a_column_that_holds_nearly_all_the_variance_is_named(run):
 
 def test_a_projection_has_an_inverse_but_no_anomaly_scores(run):
     run("project", write_parquet("in", WINE), "out", "--dim", 4, "--method", "gaussian")
-    run("transform", "out", "back", "--model", "out", "--inverse", "--output-col", "x")
+    said = run("transform", "out", "back", "--model", "out", "--inverse", "--output-col", "x")
+    assert "4 -> 13" in said.out
     matrix = jlspark.load("out").transform(np.eye(13))
     assert_allclose(read_column("back", "x"), WINE @ matrix @ np.linalg.pinv(matrix))
     said = run("transform", "in", "x", "--model", "out", "--residual-col", "q", code=2)

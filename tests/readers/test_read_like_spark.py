@@ -3,10 +3,12 @@
 import datetime
 import decimal
 
+import pandas as pd
 import pyarrow as pa
 import pytest
 from pyarrow import orc
 
+import jlspark
 from jlspark.core.errors import InputError, NeedsSparkError
 from jlspark.engines.spark.schema import arrow_schema
 from jlspark.readers.dispatch import read_input
@@ -86,10 +88,60 @@ def test_sparks_types_keep_the_layout_and_the_order_of_json(spark, tmp_path, opt
     assert [tuple(row) for row in opened.frame.collect()] == [(2.5, "x10", 10.5, 1)] * 2
 
 
-def test_an_array_that_is_cut_short_is_refused_with_sparks_types(spark, cli, tmp_path):
-    (path := tmp_path / "a.json").write_text('[\n{"features": [1, 2]},\n{"features": [2, 5]},\n{"f')
-    flags = "--rank", 1, "--option", "inferTimestamp=true", "--on-bad-rows", "skip"
-    assert "a.json" in cli("fit", path, tmp_path / "model", *flags, code=2).err
+ROW = '{"t": "2020-01-01T10:00:00", "a": 1.5, "b": 2}'
+TIMES = {"inferTimestamp": "true"}
+
+
+@pytest.mark.parametrize(
+    "texts",
+    [[f"[{ROW},\n{ROW[:9]}"], [f"[{ROW}]\n[{ROW}]\n"], [f"[{ROW}]", f"{ROW}\n{ROW}\n"]],
+    ids=["cut short", "two arrays", "an array beside lines"],
+)
+def test_sparks_reader_gets_no_array_of_which_it_would_drop_rows(spark, tmp_path, texts):
+    for number, text in enumerate(texts):
+        (tmp_path / f"{number}.json").write_text(text)
+    with pytest.raises(InputError, match="is not one whole JSON array"):
+        read_input(spark, str(tmp_path), ReadOptions(options=TIMES))
+
+
+@pytest.mark.parametrize("option", [{"multiLine": "true"}, {"mode": "DROPMALFORMED"}])
+def test_no_option_makes_sparks_reader_drop_a_line(spark, tmp_path, option):
+    (path := tmp_path / "a.json").write_text(f"{ROW}\n{ROW[:9]}\n{ROW}\n")
+    opened = read_input(spark, str(path), ReadOptions(options=TIMES | option))
+    assert [row.a for row in opened.frame.collect()] == [1.5, None, 1.5]
+
+
+def test_a_stray_cell_does_not_take_its_column_out_of_the_features(spark, cli, tmp_path):
+    cells = [*map(str, range(1, 21)), '"NA"']
+    (path := tmp_path / "a.json").write_text("\n".join(ROW.replace("1.5", a) for a in cells))
+    flags = "--rank", 1, "--option", "inferTimestamp=true"
+    assert "'a'" in cli("fit", path, tmp_path / "model", *flags, code=2).err
+    cli("fit", path, tmp_path / "model", *flags, "--impute", "mean")
+    assert jlspark.load(tmp_path / "model").fill_values == pytest.approx([10.5, 2])
+
+
+def test_sparks_types_take_bare_vectors_and_a_time_zone_but_only_utf_8(spark, tmp_path):
+    (path := tmp_path / "a.json").write_text("[1.5, 2]\n[3, 4]\n")
+    vectors = rows(read_input(spark, str(path), ReadOptions(options=TIMES)))
+    assert vectors == [("[1.5, 2]", None), ("[3, 4]", None)]
+    path.write_text(ROW)
+    opened = read_input(spark, str(path), ReadOptions(options=TIMES | {"timeZone": "Asia/Tokyo"}))
+    assert opened.frame.selectExpr("unix_seconds(t)").first()[0] == 1577840400  # 01:00 in UTC
+    path.write_text(ROW, encoding="utf-16")
+    with pytest.raises(InputError, match="need UTF-8"):
+        read_input(spark, str(path), ReadOptions(options=TIMES))
+
+
+def test_an_empty_array_does_not_decide_how_the_other_files_are_read(open_input, tmp_path):
+    (tmp_path / "a.json").write_text("[]")
+    (tmp_path / "b.json").write_text('[\n{"x2": 2.5, "x10": 10.5}\n]')
+    assert rows(open_input(tmp_path)) == [(2.5, 10.5, None)]
+
+
+def test_pandas_default_json_gets_the_way_to_write_rows(tmp_path):
+    pd.DataFrame({"id": [1, 2], "features": [[1.5], [2.5]]}).to_json(tmp_path / "a.json")
+    with pytest.raises(InputError, match="orient='records'"):
+        read_local(str(tmp_path / "a.json"), ReadOptions())
 
 
 def test_nested_names_that_spark_would_confuse_are_refused(tmp_path):

@@ -115,6 +115,7 @@ def read_json(text: TextFiles) -> Input:
     scan, schema = text.survey(parser, _Schema.of, _Schema.merged, whole=parser.is_array)
     fields = _fields(text, schema.types if schema else {})
     assert schema is not None
+    _refuse_columns_of_pandas(text, fields)
     stored = pa.schema(fields)
     names, kinds = ColumnNames(stored.names), kinds_of(stored, (), options)
     located = {name: find(stored, name, names) for name in kinds}
@@ -149,7 +150,7 @@ def read_json(text: TextFiles) -> Input:
 
 def parser_for(text: TextFiles) -> JsonParser:
     """Tell from the start of the files whether they hold lines of objects, vectors or an array."""
-    start = next((head.text.lstrip() for head in text.heads if head.text.strip()), "")
+    start = _first_rows(text)
     if re.match(r"\{[ \t]*[\r\n]\s*\"|\[\s*\[", start):
         raise InputError(
             f"{text.source.text} is one JSON document, not JSON Lines. Write one object on each "
@@ -163,6 +164,25 @@ def parser_for(text: TextFiles) -> JsonParser:
     lenient = [key for key in LENIENT if settings.get(key, "").lower() == "true"]
     is_array, is_vectors = (bool(re.match(rf"\[\s*{first}", start)) for first in (r"\{", "[-0-9]"))
     return JsonParser(is_array, is_vectors, lenient)
+
+
+def _first_rows(text: TextFiles) -> str:
+    """Return the start of the first file that has rows. pandas writes [] for a table with none."""
+    starts = (head.text.lstrip() for head in text.heads)
+    return next((start for start in starts if not re.fullmatch(r"(\[\s*\]\s*)?", start)), "")
+
+
+def _refuse_columns_of_pandas(text: TextFiles, fields: list[pa.Field]) -> None:
+    """Refuse what `DataFrame.to_json` writes by default: for each column, an object of its rows."""
+    options = text.options
+    if options.input_col is not None or options.input_cols:
+        return
+    are_objects = all(pa.types.is_struct(field.type) for field in fields)
+    if are_objects and all(key.isdecimal() for field in fields for key in fields_of(field.type)):
+        raise InputError(
+            f"{text.source.text} holds an object for each column, as pandas writes by default. "
+            "Write one for each row, with to_json(orient='records', lines=True)."
+        )
 
 
 def _fields(text: TextFiles, dtypes: dict[str, pa.DataType]) -> list[pa.Field]:
@@ -180,7 +200,7 @@ def _fields(text: TextFiles, dtypes: dict[str, pa.DataType]) -> list[pa.Field]:
     if text.options.carries:  # Spark could not read the output
         for names in chain.from_iterable(_nested_names(field.type) for field in fields):
             refuse_repeats(names, f"An object in {text.source.text}")
-    keys = (key for key, colon in re.findall(rf"({STRING})(\s*:)?", text.heads[0].text) if colon)
+    keys = (key for key, colon in re.findall(rf"({STRING})(\s*:)?", _first_rows(text)) if colon)
     order: dict[str, int] = {}
     for key in dict.fromkeys(keys):
         with suppress(ValueError):
