@@ -14,7 +14,7 @@ import pyarrow as pa
 import scipy.linalg
 from pyspark.ml import feature
 from pyspark.ml.functions import array_to_vector
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
 from pyspark.sql import functions as F
 
 import jlspark
@@ -23,10 +23,12 @@ from benchmarks.accuracy import Accuracy
 from benchmarks.embeddings import SHAPES, path_of
 from benchmarks.harness import command, once, race, session, table, target, timings
 from jlspark.core.matrix import Array
+from jlspark.engines.spark.session import temporary_settings
 from jlspark.ml import PCA, PCAModel
 from jlspark.pca.model import LowRankModel
 
 _BATCH_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
+_SCRIPT_BATCH_ROWS = 2048
 _REPEATS = 5
 #: For each source, how to open it, and the least speed over the script.
 Sources = Mapping[str, tuple[Callable[[], DataFrame], float]]
@@ -44,11 +46,9 @@ def plain_script(frame: DataFrame, width: int, rank: int) -> tuple[Array, Array]
         cells = {"gram": [gram.tobytes()], "total": [total.tobytes()], "n": [count]}
         yield pa.RecordBatch.from_pydict(cells)
 
-    spark = frame.sparkSession
-    spark.conf.set(_BATCH_ROWS, 2048)
-    joined = frame.select("features").coalesce(os.cpu_count())
-    parts = joined.mapInArrow(sums, "gram binary, total binary, n long").collect()
-    spark.conf.unset(_BATCH_ROWS)
+    with temporary_settings(frame.sparkSession, {_BATCH_ROWS: _SCRIPT_BATCH_ROWS}):
+        joined = frame.select("features").coalesce(os.cpu_count())
+        parts = joined.mapInArrow(sums, "gram binary, total binary, n long").collect()
     gram = sum(np.frombuffer(part.gram, np.float32) for part in parts).reshape(width, width)
     total = sum(np.frombuffer(part.total) for part in parts).astype(np.float32)
     mean = total / sum(part.n for part in parts)
@@ -147,15 +147,19 @@ def _by_hand(frame: DataFrame, components: Array, mean: Array) -> DataFrame:
     return frame.withColumn("reduced", F.arrow_udf(scores, "array<float>")("features"))
 
 
+def _writer(rows: DataFrame) -> DataFrameWriter:
+    """Write the rows without their vectors, and with no dictionary, as jlspark does."""
+    writer = rows.drop("features").write.option("parquet.enable.dictionary", "false")
+    return writer.mode("overwrite")
+
+
 def lazy_transform() -> None:
     """Transform a table's filtered rows, and write them without their vectors."""
 
     def write(transform: Callable[[DataFrame], DataFrame], batch_rows: int) -> None:
         spark.conf.set(_BATCH_ROWS, batch_rows)
         chosen = spark.table("documents").where("language = 'en'").coalesce(os.cpu_count())
-        rows = transform(chosen).drop("features")
-        writer = rows.write.option("parquet.enable.dictionary", "false").mode("overwrite")
-        writer.parquet(str(data.SCRATCH / "out"))
+        _writer(transform(chosen)).parquet(str(data.SCRATCH / "out"))
 
     with _catalog_session() as spark:
         for count, width, rank in SHAPES:
@@ -164,30 +168,24 @@ def lazy_transform() -> None:
             by_hand = partial(_by_hand, components=model.components, mean=model.mean)
             works = {
                 "jlspark": partial(write, PCAModel(model).transform, 10_000),
-                "arrow_udf": partial(write, by_hand, 2048),
+                "arrow_udf": partial(write, by_hand, _SCRIPT_BATCH_ROWS),
             }
             ours, theirs = (timing.seconds for timing in race(works, _REPEATS).values())
             table(f"{count:,} x {width:,} to {rank}", list(works), [[ours, theirs]])
             target("Speed over the hand-written UDF", theirs / ours, least=1.4)
 
 
-def _save(rows: DataFrame, name: str) -> None:
-    writer = rows.drop("features").write.option("parquet.enable.dictionary", "false")
-    writer.mode("overwrite").saveAsTable(name)
-
-
 def _script_job(spark: SparkSession, width: int, rank: int) -> None:
     rows = spark.table("documents")
     components, mean = plain_script(rows, width, rank)
-    spark.conf.set(_BATCH_ROWS, 2048)
-    _save(_by_hand(rows.coalesce(os.cpu_count()), components, mean), "by_script")
-    spark.conf.unset(_BATCH_ROWS)
+    with temporary_settings(spark, {_BATCH_ROWS: _SCRIPT_BATCH_ROWS}):
+        _writer(_by_hand(rows.coalesce(os.cpu_count()), components, mean)).saveAsTable("by_script")
 
 
 def _mllib_job(spark: SparkSession, rank: int) -> None:
     rows = spark.table("documents").withColumn("features", array_to_vector("features")).cache()
     model = feature.PCA(k=rank, inputCol="features", outputCol="reduced").fit(rows)
-    _save(model.transform(rows), "by_mllib")
+    _writer(model.transform(rows)).saveAsTable("by_mllib")
     rows.unpersist(blocking=True)
 
 

@@ -22,11 +22,11 @@ def is_needed(options: ReadOptions) -> bool:
 
 
 def read(spark: SparkSession, source: InputPath, options: ReadOptions) -> Input:
-    """Read the rows with Spark's types, and in all else as jlspark's own reader does.
+    """Read the rows with Spark's reader, after jlspark's own has surveyed the files.
 
-    That reader surveys the files first. It refuses an array with more after its end, which Spark
-    would silently drop. It also picks the features, and gives the columns' order: Spark sorts them
-    by name, which would put x10 before x2.
+    The survey refuses an array with more after its end, which Spark would silently drop. It also
+    picks the features, and gives the columns' order: Spark sorts them by name, which would put x10
+    before x2.
     """
     untimed = {key: value for key, value in options.options.items() if key not in _TIME_FORMATS}
     text = open_text(spark, source, replace(options, options=untimed))
